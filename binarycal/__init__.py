@@ -1,0 +1,1 @@
+"""Calibration of simulators whose output is yes or no."""

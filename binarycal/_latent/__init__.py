@@ -1,0 +1,1 @@
+"""Latent models: kernels, likelihoods, the Newton solver and tuning. Pure JAX."""

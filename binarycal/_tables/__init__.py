@@ -1,0 +1,1 @@
+"""Tables: reading, checking, units and files. Nothing here knows the method."""

@@ -1,0 +1,1 @@
+"""Workflows: what users call, built from the tables and the compiled core."""
