@@ -1,0 +1,37 @@
+"""Stated limits: far above real use, so that a mistake is refused before it exhausts memory."""
+
+from numbers import Integral
+
+from binarycal._errors import InputError
+
+MAX_FILE_BYTES = 2 * 2**30  # a file on disk, and what a Parquet file or an archive unpacks to
+MAX_WORKBOOK_BYTES = 512 * 2**20  # a workbook, unpacked
+MAX_WORKBOOK_CELLS = 20_000_000  # the rectangle from A1 to a sheet's last value
+MAX_ROWS = 10_000_000
+MAX_COUNT = 10**12  # in one cell; well inside what float64 counts exactly
+MAX_INPUTS = 32  # controls plus parameters
+MAX_DRAWS = 100_000
+MAX_REPLICATES = 1_000_000
+MAX_RUNS = 1_000_000  # settings in a design
+
+
+def check_count(name: str, value: object, low: int, high: int) -> int:
+    """`value` as an int, if it is a whole number from `low` to `high`."""
+    if getattr(value, "shape", None) == ():
+        value = value.item()  # type: ignore[attr-defined]
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)
+    if isinstance(value, bool) or not isinstance(value, Integral) or not low <= int(value) <= high:
+        raise InputError(f"{name} must be a whole number from {low:,} to {high:,}, not {value!r}.")
+    return int(value)
+
+
+def check_size(subject: str, size: int, limit: int, unit: str, cure: str) -> None:
+    """Refuse a `subject` that holds more than `limit` of `unit`."""
+    if size > limit:
+        raise InputError(f"{subject} is over the limit of {limit:,} {unit}. {cure}")
+
+
+def check_rows(subject: str, rows: int) -> None:
+    cure = "Group identical settings into one row, with a column of trials."
+    check_size(subject, rows, MAX_ROWS, "rows", cure)
