@@ -1,0 +1,165 @@
+"""The user's tables, read and checked, as arrays with named ranges."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Float
+
+from binarycal._errors import InputError
+from binarycal._tables.box import Box, Variable
+from binarycal._tables.cells import numbers
+from binarycal._tables.coverage import check_overlap, control_box, parameter_box
+from binarycal._tables.names import option, quoted
+from binarycal._tables.outcomes import Column, read_counts, read_successes, read_trials
+from binarycal._tables.ranges import RangeSpec, check_inputs, parse_ranges, whole_box
+from binarycal._tables.rows import Rows, collapse
+from binarycal._tables.sources import read_table
+from binarycal._tables.table import Request, Source, Table
+
+__all__ = ["Experiment", "Rows", "read_experiment", "read_points"]
+
+Sheet = str | int | None
+
+
+@dataclass(frozen=True)
+class Experiment:
+    """The inputs of `physical` are the controls; of `simulated`, the controls then parameters."""
+
+    controls: Box
+    parameters: Box
+    physical: Rows
+    simulated: Rows | None  # None where the simulator is a function
+
+
+def read_experiment(
+    physical: Source,
+    simulated: Source | None,
+    *,
+    outcome: str,
+    trials: str | None = None,
+    controls: RangeSpec,
+    parameters: RangeSpec,
+    family: str = "binomial",
+    success: object = None,
+    drop_missing: bool = False,
+    sheet: Sheet | Sequence[Sheet] = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+) -> Experiment:
+    """Read both tables, or raise an `InputError` that names the first fault and its cure."""
+    x, theta = parse_ranges(controls, "control"), parse_ranges(parameters, "parameter")
+    check_inputs(len(x) + len(theta))
+    optional = () if trials is None else (trials,)
+    _check_roles({"outcome": [outcome], "trials": optional, "control": [*x], "parameter": [*theta]})
+    _check_family(family, success)
+    counts = (outcome, *optional) if family == "binomial" else (outcome,)
+
+    sources = [(physical, "The physical table", x)]
+    if simulated is not None:
+        sources.append((simulated, "The simulated table", x | theta))
+    tables = []
+    for (source, label, ranges), choice in zip(sources, _sheets(sheet), strict=False):
+        names = (*ranges, outcome, *optional)
+        request = Request(names, counts, optional, choice, decimal, encoding)
+        tables.append(read_table(source, label, request))
+    origins = [table.origin for table in tables]
+    if len(set(origins)) < len(origins):
+        raise InputError(
+            f"{origins[0]} would be both the physical and the simulated table. Give two files, "
+            f"or two sheets with {option('sheet', '(physical, simulated)')}."
+        )
+
+    weights = read_trials(tables, trials, family)
+    if family == "poisson":
+        outcomes = [read_counts(t, outcome, w) for t, w in zip(tables, weights, strict=True)]
+    else:
+        outcomes = read_successes(tables, outcome, weights, success)
+    observed, *rest = (
+        _rows(table, _inputs(table, ranges), {outcome: y, trials or "": n}, drop_missing)
+        for table, (_, _, ranges), y, n in zip(tables, sources, outcomes, weights, strict=True)
+    )
+
+    box = control_box(x, observed.inputs, origins[0])
+    if not rest:
+        return Experiment(box, whole_box(theta, "parameter"), observed, None)
+    settings, values = np.hsplit(rest[0].inputs, [len(x)])
+    check_overlap(box, observed.inputs, settings, origins)
+    return Experiment(box, parameter_box(theta, values, origins[1]), observed, rest[0])
+
+
+def read_points(
+    source: Source,
+    box: Box,
+    *,
+    sheet: Sheet = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+) -> Float[np.ndarray, "rows dim"]:
+    """The columns that `box` names, in the table's row order. A dict may hold single values."""
+    names = tuple(box.names)
+    request = Request(names, sheet=sheet, decimal=decimal, encoding=encoding, broadcast=True)
+    table = read_table(source, "The table of points", request)
+    columns = _inputs(table, dict(zip(names, box.variables, strict=True)))
+    _refuse_gaps(table, columns, "Fill it in, or remove the row.")
+    return np.column_stack(list(columns.values()))
+
+
+def _check_roles(roles: Mapping[str, Sequence[str]]) -> None:
+    taken: dict[str, str] = {}
+    for role, names in roles.items():
+        for name in names:
+            if not isinstance(name, str) or not name.strip():
+                raise InputError(f"{option(role)} takes a column's name, not {quoted(name)}.")
+            if taken.setdefault(name, role) != role:
+                raise InputError(
+                    f"The column {quoted(name)} is named as both {taken[name]} and {role}. "
+                    "Give each column one role."
+                )
+
+
+def _check_family(family: str, success: object) -> None:
+    if family not in ("binomial", "poisson"):
+        raise InputError(f"{option('family')} takes 'binomial' or 'poisson', not {quoted(family)}.")
+    if family == "poisson" and success is not None:
+        raise InputError(f"Poisson counts have no success label. Leave out {option('success')}.")
+
+
+def _sheets(sheet: Sheet | Sequence[Sheet]) -> Sequence[Sheet]:
+    sheets = [sheet] if isinstance(sheet, str) or not isinstance(sheet, Sequence) else list(sheet)
+    if len(sheets) not in (1, 2):
+        raise InputError(f"{option('sheet')} takes one sheet, or two: physical, then simulated.")
+    return sheets[0], sheets[-1]
+
+
+def _inputs(table: Table, ranges: Mapping[str, Variable | None]) -> dict[str, Column]:
+    columns = {name: numbers(table, name) for name in ranges}
+    for name, variable in ranges.items():
+        if variable and variable.log:
+            problem = "is not positive, so it has no log. Remove the row, or use a linear scale."
+            table.forbid(name, columns[name] <= 0, problem)
+    return columns
+
+
+def _rows(
+    table: Table, inputs: dict[str, Column], results: dict[str, Column], drop_missing: bool
+) -> Rows:
+    columns = inputs | results
+    if not drop_missing:
+        _refuse_gaps(table, columns, f"Drop such rows with {option('drop_missing', 'True')}.")
+    gaps = np.any([np.isnan(column) for column in columns.values()], axis=0)
+    outcomes, trials = results.values()
+    kept = ~gaps & (trials > 0)
+    if not kept.any():
+        raise InputError(f"{table.origin} has a gap or no trials in every row. Check its columns.")
+    settings = np.column_stack([column[kept] for column in inputs.values()])
+    return collapse(settings, outcomes[kept], trials[kept], int(gaps.sum()))
+
+
+def _refuse_gaps(table: Table, columns: Mapping[str, Column], cure: str) -> None:
+    for name, column in columns.items():
+        if (gaps := np.isnan(column)).any():
+            more = f" (and {gaps.sum() - 1:,} more in this column)" if gaps.sum() > 1 else ""
+            raise table.fault(
+                name, int(gaps.argmax()), f"the value is missing or NaN{more}. {cure}"
+            )

@@ -1,0 +1,61 @@
+"""From any source to a table, by what the source holds and not by what it is called."""
+
+import io
+import os
+from typing import BinaryIO
+
+from binarycal._errors import InputError
+from binarycal._tables.files import check_bytes, opened
+from binarycal._tables.frames import read_frame, read_parquet
+from binarycal._tables.table import Request, Source, Table
+from binarycal._tables.text import read_delimited
+from binarycal._tables.workbooks import read_workbook
+from binarycal._tables.writing import printable
+
+_READERS = {b"PK\x03\x04": read_workbook, b"PAR1": read_parquet}
+_UNREAD = {
+    b"\xd0\xcf\x11\xe0": "an old (xls) or password-protected workbook",
+    b"\x1f\x8b": "compressed",
+    b"\xfd7zXZ": "compressed",
+    b"MATLAB 5.0 MAT": "a MAT-file",
+    b"MATLAB 7.3 MAT": "a MAT-file",
+    b"%PDF-": "a PDF",
+}
+
+
+def read_table(source: Source, label: str, request: Request) -> Table:
+    """A table with every column that is not optional. `label` names a source that has no path."""
+    if isinstance(source, str | os.PathLike):
+        origin = printable(os.fspath(source))
+        with opened(source) as file:
+            table = _read_file(file if file.seekable() else _drain(file, origin), origin, request)
+    else:
+        table = read_frame(source, label, request)
+    for name in request.names:
+        if name not in request.optional:
+            table.require(name)
+    if not len(table.rows):
+        raise InputError(f"{table.origin} has no rows. Give a table with data under its header.")
+    return table
+
+
+def _read_file(file: BinaryIO, origin: str, request: Request) -> Table:
+    start = file.read(16)
+    file.seek(0)
+    for signature, form in _UNREAD.items():
+        if start.startswith(signature):
+            raise InputError(f"{origin} is {form}. Save the table as plain CSV, xlsx or Parquet.")
+    # A column called PAR1 is followed by text; Parquet's signature never is.
+    binary = any(byte < 9 or 13 < byte < 32 for byte in start)
+    reader = _READERS.get(start[:4], read_delimited) if binary else read_delimited
+    return reader(file, origin, request)
+
+
+def _drain(pipe: BinaryIO, origin: str) -> BinaryIO:
+    """A pipe can be read only once, and the readers look before they read."""
+    copy = io.BytesIO()
+    while block := pipe.read(2**20):
+        copy.write(block)
+        check_bytes(origin, copy.tell())
+    copy.seek(0)
+    return copy
