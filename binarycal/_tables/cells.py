@@ -1,6 +1,7 @@
 """What a cell holds: a number, a word or nothing."""
 
 import math
+import unicodedata
 from decimal import Decimal
 from numbers import Real
 
@@ -13,14 +14,14 @@ from binarycal._tables.numerals import is_ambiguous, parse
 from binarycal._tables.table import Table
 from binarycal._tables.writing import unguarded
 
-GAPS = ("", "NA", "N/A", "NaN", "nan", "-nan", "<NA>", "NULL", "missing", ".", "?")
-GAPS += ("#N/A", "#DIV/0!", "#NUM!", "#VALUE!", "#REF!", "#NAME?", "#NULL!")
+GAPS = ["", "NA", "N/A", "NaN", "nan", "-nan", "<NA>", "NULL", "missing", ".", "?"]
+GAPS += ["#N/A", "#DIV/0!", "#NUM!", "#VALUE!", "#REF!", "#NAME?", "#NULL!"]
 GAPS_OR_LABELS = ("-", "–", "—", "none")  # the failure in +/- or some/none, and otherwise a gap
 
 # Spreadsheets write TRUE and FALSE in the language of their menus.
 _TRUE = ("true", "t", "yes", "y", "wahr", "vrai", "verdadero", "verdadeiro", "vero", "waar")
 _FALSE = ("false", "f", "no", "n", "falsch", "faux", "falso", "onwaar")
-TRUTHS: dict[float | str, float] = dict.fromkeys(_TRUE, 1.0) | dict.fromkeys(_FALSE, 0.0)
+TRUTHS: dict[float | str, float] = {word: float(word in _TRUE) for word in _TRUE + _FALSE}
 _GAPS = {gap.casefold() for gap in GAPS}
 
 
@@ -33,7 +34,10 @@ def meaning(cell: object, decimal: str | None) -> float | str:
     for mark in decimal or ".,":
         if (number := parse(text, mark)) is not None:
             return number
-    return math.nan if text.casefold() in _GAPS else text.casefold()
+    text = unicodedata.normalize("NFC", text).casefold()
+    if text.lstrip("+-") in ("inf", "infinity"):
+        return math.inf
+    return math.nan if text in _GAPS else text
 
 
 def meanings(table: Table, name: str) -> tuple[Int[np.ndarray, " rows"], list[float | str]]:

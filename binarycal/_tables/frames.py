@@ -1,6 +1,7 @@
 """Reading tables that are already in columns: frames, dicts of arrays and Parquet files."""
 
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -76,7 +77,7 @@ def _table(
 
 def _cells(column: Any, origin: str, name: str) -> Cells:
     subject = f"{origin}, column {quoted(name)},"
-    if hasattr(column, "__len__") and getattr(column, "ndim", 1):
+    with suppress(TypeError):  # a single value has no length
         check_rows(subject, len(column))
     try:
         cells = np.atleast_1d(column)

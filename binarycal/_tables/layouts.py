@@ -79,7 +79,11 @@ def cut_columns(lines: list[str], names: list[str]) -> bytes | None:
     cuts = [0] * (names[0] == "") + [int(starts[starts <= start][-1]) for start in spans]
     if len(set(cuts)) < len(names):
         return None
-    cells = [slice(*ends) for ends in zip([0, *cuts[1:]], [*cuts[1:], None], strict=True)]
+    if not all(line[: cuts[0]].strip() for line in lines[1:] if line.strip()):
+        cuts[0] = 0  # what lies to the left is not a column of row names
+    cells = [slice(*ends) for ends in zip(cuts, [*cuts[1:], None], strict=True)]
+    if not any(line[cuts[1] :].strip() for line in lines[1:]):
+        return None  # the rows are narrower than the first name, so nothing was aligned
     text = io.StringIO()
     rows = ([line[cell].strip().strip('"') for cell in cells] for line in lines[1:])
     csv.writer(text, delimiter=";", lineterminator="\n").writerows(rows)

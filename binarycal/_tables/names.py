@@ -60,6 +60,8 @@ def locate(wanted: Sequence[str], header: Sequence[str], origin: str) -> dict[st
 def nearest(name: str, candidates: Iterable[str], cutoff: float = 0.5) -> str | None:
     spellings = {folded(candidate)[:200]: candidate for candidate in candidates}
     close = difflib.get_close_matches(folded(name), spellings, n=1, cutoff=cutoff)
+    if len(name) > 2:  # a name with a unit or a prefix: "tries (per golfer)"
+        close += [key for key in spellings if folded(name) in re.split(r"\W+", key)]
     return spellings[close[0]] if close else None
 
 

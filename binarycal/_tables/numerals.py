@@ -5,7 +5,10 @@ from collections.abc import Iterable, Iterator, Mapping
 
 from binarycal._tables.table import Request
 
-_SPELLINGS = str.maketrans("−–\u00a0\u2009\u202f’dD", "--   'ee")
+# Typographic signs and spaces, Fortran's exponent, and the full-width forms of East Asian text.
+_SPELLINGS = str.maketrans(
+    "−–\u00a0\u2009\u202f’dD０１２３４５６７８９．－", "--   'ee0123456789.-"
+)
 
 
 def _grammar(decimal: str, grouping: str) -> re.Pattern[str]:

@@ -61,7 +61,7 @@ def read_successes(
 
 def _trials(table: Table, name: str | None, family: str) -> Column:
     if name is None or name not in table.columns:
-        if name is not None and (close := nearest(name, table.others, cutoff=0.7)):
+        if name is not None and (close := nearest(name, table.others, cutoff=0.65)):
             raise InputError(
                 f"{table.origin} has no column {quoted(name)}, but has {quoted(close)}. If that "
                 f"holds the trials, rename it; if each row is one trial, add {quoted(name)} as 1."

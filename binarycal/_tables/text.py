@@ -56,11 +56,11 @@ def read_delimited(file: BinaryIO, origin: str, request: Request) -> Table:
 
 
 def _without_comments(text: bytes, delimiter: str) -> bytes:
-    """Blank the comment lines. A row that starts with #N/A or #12 is data."""
+    """Blank comments, rules and code fences. A row that starts with #N/A or #12 is data."""
     text = re.sub(rb"\A" + _RULE + rb"(?=\n)", b"", text)
-    if b"#" not in text:
+    if b"#" not in text and b"```" not in text:
         return text
-    return re.sub(rf"(?m)^#+(?: .*|[^{delimiter}\n]*)$".encode(), b"", text)
+    return re.sub(rf"(?m)^(?:#+ .*|#[^{delimiter}\n]*|```)$".encode(), b"", text)
 
 
 def _aligned(header: bytes, text: bytes, layout: Layout, origin: str) -> tuple[bytes, Layout]:
