@@ -22,6 +22,8 @@ GAPS_OR_LABELS = ("-", "–", "—", "none")  # the failure in +/- or some/none,
 _TRUE = ("true", "t", "yes", "y", "wahr", "vrai", "verdadero", "verdadeiro", "vero", "waar")
 _FALSE = ("false", "f", "no", "n", "falsch", "faux", "falso", "onwaar")
 TRUTHS: dict[float | str, float] = {word: float(word in _TRUE) for word in _TRUE + _FALSE}
+_AS_NUMBERS: dict[float | str, float] = {"true": 1.0, "false": 0.0}
+_AS_NUMBERS.update(dict.fromkeys(GAPS_OR_LABELS, math.nan))
 _GAPS = {gap.casefold() for gap in GAPS}
 
 
@@ -62,7 +64,7 @@ def numbers(table: Table, name: str) -> Float[np.ndarray, " rows"]:
     cells = table.columns[name]
     if cells.dtype == object:
         codes, distinct = meanings(table, name)
-        distinct = [math.nan if value in GAPS_OR_LABELS else value for value in distinct]
+        distinct = [_AS_NUMBERS.get(value, value) for value in distinct]
         words = [value if isinstance(value, str) else None for value in distinct]
         if any(words):
             first = next(filter(None, words))

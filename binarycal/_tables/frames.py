@@ -91,4 +91,4 @@ def _cells(column: Any, origin: str, name: str) -> Cells:
         raise InputError(f"{subject} holds {cells.dtype} values. Convert them to real numbers.")
     if np.ma.isMaskedArray(cells):
         cells = np.where(np.ma.getmaskarray(cells), None, np.ma.getdata(cells))  # type: ignore[call-overload]
-    return cells.ravel().astype(object if cells.dtype.kind in "OUST" else float, copy=False)
+    return cells.ravel().astype(object if cells.dtype.kind in "bOUST" else float, copy=False)

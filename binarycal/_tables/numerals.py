@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable, Iterator, Mapping
 
-from binarycal._tables.table import Request
+from binarycal._tables.table import Cells, Request
 
 # Typographic signs and spaces, Fortran's exponent, and the full-width forms of East Asian text.
 _SPELLINGS = str.maketrans(
@@ -46,7 +46,7 @@ def marks_shown(cells: Iterable[object]) -> Iterator[str]:
 
 
 def decimal_mark(
-    columns: Mapping[str, Iterable[object]],
+    columns: Mapping[str, Cells],
     request: Request,
     elsewhere: Iterable[object] = (),
     delimiter: str | None = None,
@@ -57,32 +57,31 @@ def decimal_mark(
     """
     if request.decimal:
         return request.decimal
-    texts = {name: _texts(cells) for name, cells in columns.items()}
-    every = [text for column in texts.values() for text in column]
+    # A column that holds no text says nothing about how numbers are written.
+    mixed = {name: _distinct(cells) for name, cells in columns.items() if cells.dtype == object}
+    every = [cell for cells in mixed.values() for cell in cells if isinstance(cell, str)]
     if mark := next(marks_shown(every), None):
         return mark
     if delimiter == "," and not any("," in text for text in every):
         return "."
     if len(marks := set(marks_shown(elsewhere))) == 1:
         return marks.pop()
-    counts = [text for name in request.counts for text in texts.get(name, [])]
+    counts = [cell for name in request.counts for cell in mixed.get(name, [])]
     return _mark_beside_counts(counts, delimiter)
 
 
-def _texts(cells: Iterable[object]) -> list[str]:
-    if getattr(cells, "dtype", object) != object:  # noqa: E721
-        return []
-    return list(dict.fromkeys(cell for cell in cells if isinstance(cell, str)))
+def _distinct(cells: Cells) -> list[object]:
+    return list(dict.fromkeys(cell for cell in cells if isinstance(cell, str | int | float)))
 
 
-def _mark_beside_counts(counts: list[str], delimiter: str | None) -> str | None:
+def _mark_beside_counts(counts: list[object], delimiter: str | None) -> str | None:
     """Among counts, 1,443 beside 694 has a thousands separator, and the other mark is decimal."""
-    doubtful = [text.strip() for text in counts if is_ambiguous(text)]
+    doubtful = [cell.strip() for cell in counts if isinstance(cell, str) and is_ambiguous(cell)]
     separators = {text[-4] for text in doubtful}
     if len(separators) != 1:
         return None
     separator = separators.pop()
-    hundreds = any(re.fullmatch(r"\s*[1-9]\d\d\s*", text) for text in counts)
+    hundreds = any(re.fullmatch(r"[1-9]\d\d(\.0)?", str(cell).strip()) for cell in counts)
     padded = all(text.endswith("000") for text in doubtful)  # 1,000 could be one, to three places
     if hundreds or (separator == delimiter and not padded):
         return "." if separator == "," else ","

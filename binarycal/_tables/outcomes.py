@@ -5,6 +5,7 @@ from collections.abc import Iterable, Sequence
 from itertools import chain
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Float
 
 from binarycal._errors import InputError
@@ -103,7 +104,7 @@ def _successes(
                 f"{table.origin} counts its successes in {quoted(name)}, so {option('success')} "
                 "cannot turn them into failures. Recode the outcome the same way in both tables."
             )
-        if any(label in TRUTHS or label == chosen for label in _words(table, name)):
+        if _is_labelled(table, name, chosen):
             raise table.fault(
                 name, int((trials > 1).argmax()), f"a label stands for several trials. {_COUNTS}"
             )
@@ -159,10 +160,11 @@ def _too_many_labels(table: Table, name: str, codes: np.ndarray, labels: list[La
     )
 
 
-def _words(table: Table, name: str) -> list[Label]:
-    if table.columns[name].dtype != object:
-        return []
-    return [label for label in meanings(table, name)[1] if isinstance(label, str)]
+def _is_labelled(table: Table, name: str, chosen: Label | None) -> bool:
+    """Whether a column holds labels. Beside a count of 12, "yes" does not mean 1 of 12."""
+    words = {*TRUTHS, chosen} if isinstance(chosen, str) else TRUTHS
+    distinct = pd.unique(table.columns[name])
+    return any(isinstance(x, bool | np.bool_) or meaning(x, None) in words for x in distinct)
 
 
 def _is_gap(label: Label) -> bool:

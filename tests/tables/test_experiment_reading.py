@@ -126,6 +126,7 @@ def test_the_tables_may_spell_outcomes_differently():
         ({"holed": [1, 695, 1]}, {}, {}, "row 1.*more than the 694 trials"),
         ({"holed": [1, -1, 1]}, {}, {}, "negative"),
         ({"holed": ["yes", "no", "yes"]}, {}, {}, "label stands for several trials"),
+        ({"holed": [True, False, True]}, {}, {}, "label stands for several trials"),
         ({"tries": [2000, 700.5, 20]}, {}, {}, "not a whole number"),
         ({"tries": [1e300, 700, 20]}, {}, {}, "limit"),
         ({"distance": [2, 2, 2]}, {}, {}, "range is empty"),

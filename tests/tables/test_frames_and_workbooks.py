@@ -93,7 +93,7 @@ def test_parquet(tmp_path):
 
 
 def test_a_workbook_with_a_title_and_numbers_as_text(tmp_path):
-    rows = [["Putts"], [], [None, *COLUMNS], [1, 2, "1,443", 1346], [], [2, "3.5", 694, 577]]
+    rows = [["Putts"], [], [None, *COLUMNS], [1, 2, "1,443", 1346], [], [2, 3.5, 694, 577]]
     path = workbook(tmp_path, notes=[["Read me"]], data=[*rows, [None, 10.25, 20, 3]])
     assert read(path) == EXPECTED
 

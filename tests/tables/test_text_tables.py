@@ -70,6 +70,10 @@ def test_encodings(tmp_path, encoding, name):
     assert read(saved(tmp_path, CSV.replace("distance", name), encoding), controls=name) == EXPECTED
 
 
+def test_a_control_may_be_true_or_false(tmp_path):
+    assert read(saved(tmp_path, HEADER + "\nTRUE,9,1\nFALSE,8,2")) == [[0, 8, 2], [1, 9, 1]]
+
+
 def test_a_named_encoding_decodes_labels(tmp_path):
     path = saved(tmp_path, "distance,holed\n1,да\n2,нет\n", "koi8-r")
     assert read(path, trials=None, success="да", encoding="koi8-r") == [[1, 1, 1], [2, 1, 0]]
