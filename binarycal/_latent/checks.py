@@ -1,0 +1,67 @@
+"""How well a fitted surface predicts rows that it has not seen, and whether its rank sufficed."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from binarycal._latent.data import Data, thinned
+from binarycal._latent.newton import slopes
+from binarycal._latent.surface import Surface
+
+Scalar = Float[Array, ""]
+
+ROWS = 1024
+
+
+class Checks(NamedTuple):
+    gain: Scalar  # leave-one-out log score, over that of a constant, for the whole table
+    scatter: Scalar  # mean square of the standardised leave-one-out residuals: near 1
+    scatter_z: Scalar
+    neighbour_z: Scalar  # residuals shared by neighbouring rows: structure that was missed
+    lost_freedom: Scalar  # directions that the data could have determined at full rank
+    pearson: Scalar  # of the fitted values
+    freedom: Scalar  # of `pearson`
+    pearson_variance: Scalar
+
+
+def check_surface(surface: Surface, data: Data) -> Checks:
+    """Leaving a row out is one Newton step from the fit. Large tables are checked on a sample."""
+    sample, likelihood = thinned(data, ROWS), surface.likelihood
+    real = sample.trials > 0
+    rows, whole = real.sum(), (data.trials > 0).sum() / real.sum()
+    latent, variance = surface.latent_mean(sample.inputs), surface.latent_variance(sample.inputs)
+    score, curvature = slopes(likelihood, sample, latent)
+    kept = jnp.maximum(1 - variance * curvature, 1e-6)
+    left_out = latent - variance * score / kept
+    noise = jnp.where(real, jnp.maximum(curvature, 1e-12), 1.0)
+    pearson = score**2 / noise
+    residual = score / jnp.sqrt(noise * kept)
+    # The square of a residual is far more variable than a normal one's where events are rare.
+    pearson_variance = jnp.where(real, 2 + 1 / jnp.maximum(noise, 0.02), 0.0).sum()
+
+    constant = likelihood.link(data.outcomes.sum() / data.trials.sum())
+    held, flat = (
+        likelihood.log_likelihood(value, sample.outcomes, sample.trials).sum()
+        for value in (jnp.where(real, left_out, 0.0), constant)
+    )
+    gram = surface.kernel(sample.inputs, sample.inputs)
+    others = real & ~jnp.eye(len(sample), dtype=bool)
+    bounded = residual.clip(-3, 3)
+    shared = bounded * bounded[jnp.argmax(jnp.where(others, gram, -1.0), axis=1)]
+
+    lost = jnp.zeros_like(held)
+    if len(surface.centres) < len(data):
+        explained, _ = surface._factors(sample.inputs)
+        squares = curvature[:, None] * (gram - explained @ explained.T) ** 2 * curvature
+        lost = jnp.where(others, whole**2 * squares, whole * squares).sum()
+    return Checks(
+        whole * (held - flat),
+        residual @ residual / rows,
+        (residual @ residual - rows) / jnp.sqrt(pearson_variance),
+        shared.sum() / jnp.sqrt(2 * shared @ shared + 1e-12),
+        lost,
+        pearson.sum(),
+        jnp.where(real, kept, 0.0).sum(),
+        pearson_variance,
+    )

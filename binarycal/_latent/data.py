@@ -1,0 +1,53 @@
+"""Rows of (inputs, outcomes, trials). A row with no trials is padding and changes no result."""
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+GOLDEN = (5**0.5 - 1) / 2
+
+
+class Data(eqx.Module):
+    """Successes (or counts) in a number of trials (or an exposure) at each row of inputs.
+
+    Outcomes and trials take the dtype of the inputs. Trials default to one a row.
+    """
+
+    inputs: Float[Array, "rows dim"]
+    outcomes: Float[Array, " rows"]
+    trials: Float[Array, " rows"]
+
+    def __init__(self, inputs: ArrayLike, outcomes: ArrayLike, trials: ArrayLike = 1.0) -> None:
+        points = jnp.asarray(inputs, jnp.result_type(inputs, float))
+        self.inputs = points[:, None] if points.ndim == 1 else points
+        self.outcomes = jnp.asarray(outcomes, points.dtype)
+        self.trials = jnp.broadcast_to(jnp.asarray(trials, points.dtype), self.outcomes.shape)
+
+    def __len__(self) -> int:
+        return self.inputs.shape[0]
+
+    def collapse(self) -> "Data":
+        """Identical rows summed into one, in sorted order. Padding keeps the shape."""
+        inputs, row = jnp.unique(self.inputs, axis=0, size=len(self), return_inverse=True)
+        empty = jnp.zeros_like(self.trials).at[row.ravel()]
+        return Data(inputs, empty.add(self.outcomes), empty.add(self.trials))
+
+
+def masked(data: Data, keep: ArrayLike) -> Data:
+    return Data(data.inputs, data.outcomes * keep, data.trials * keep)
+
+
+def scattered(count: int) -> Float[np.ndarray, " count"]:
+    """Evenly spread numbers in (0, 1), in no order: they stand in where a key would add nothing."""
+    return (np.arange(1, count + 1) * GOLDEN) % 1
+
+
+def thinned(data: Data, rows: int) -> Data:
+    """At most `rows` rows, spread through the table, with padding left out first."""
+    if len(data) <= rows:
+        return data
+    # Knuth's multiplicative hash: a plain stride could fall in step with a factorial design.
+    order = jnp.arange(len(data), dtype=jnp.uint32) * jnp.uint32(2654435761) >> 1
+    kept = jnp.sort(jnp.argsort(jnp.where(data.trials > 0, order, jnp.uint32(2**31)))[:rows])
+    return Data(data.inputs[kept], data.outcomes[kept], data.trials[kept])

@@ -1,0 +1,74 @@
+"""Lengthscales, amplitude and mean from the Laplace evidence, under weak priors."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import optax
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array
+
+from binarycal._latent.data import Data, thinned
+from binarycal._latent.implicit import frozen
+from binarycal._latent.kernels import Kernel
+from binarycal._latent.likelihoods import BINOMIAL, Likelihood
+from binarycal._latent.models import fit_gp, log_evidence, make_basis, pick_centres
+from binarycal._latent.newton import find_mode
+from binarycal._latent.surface import Surface
+
+TUNING_ROWS = 8192
+ROUNDS, STEPS = 2, 12
+LEARNING_RATE = 0.3
+INTERCEPT_SD = 5.0
+# Student-t priors on the log scales: firm where data are few, overruled where they are many.
+PRIOR_SD = {"lengthscale": 0.5, "amplitude": 0.7, "constants": 1.5}
+PRIOR_FREEDOM = 4.0
+
+
+def learn_gp(
+    data: Data, kernel: Kernel, *, likelihood: Likelihood = BINOMIAL, rank: int | None = None
+) -> Surface:
+    """`fit_gp` with a lengthscale an input, an amplitude and a mean learnt from the data.
+
+    The scales of `kernel` are the starting point, and the centres of weak priors.
+    """
+    sample = frozen(thinned(data, TUNING_ROWS))
+    tuning_rank = rank if rank is None or rank >= len(data) else max(rank // 2, min(rank, 96))
+    tuned = _maximise(sample, frozen(kernel), likelihood, tuning_rank)
+    return fit_gp(data, tuned, intercept_sd=INTERCEPT_SD, likelihood=likelihood, rank=rank)
+
+
+def _maximise(data: Data, kernel: Kernel, likelihood: Likelihood, rank: int | None) -> Kernel:
+    dtype = data.inputs.dtype
+    scales = {n: jnp.asarray(getattr(kernel, n), dtype) for n in PRIOR_SD if hasattr(kernel, n)}
+    scales["lengthscale"] = jnp.broadcast_to(scales["lengthscale"], data.inputs.shape[1:])
+    typical, unravel = ravel_pytree(scales)
+    sd, _ = ravel_pytree({name: jnp.full_like(scales[name], PRIOR_SD[name]) for name in scales})
+    schedule = optax.cosine_decay_schedule(2 * LEARNING_RATE, ROUNDS * STEPS, alpha=0.1)
+    optimiser = optax.adam(schedule, b1=0.5, b2=0.8)
+
+    def kernel_at(z: Array) -> Kernel:
+        """`z` counts prior SDs from the typical value."""
+        values = unravel(typical * jnp.exp(sd * z))
+        return eqx.tree_at(lambda k: [getattr(k, n) for n in values], kernel, [*values.values()])
+
+    def loss(z: Array, centres: Array | None, start: Array) -> tuple[Array, Array]:
+        basis = make_basis(data, kernel_at(z), INTERCEPT_SD, centres)
+        mode = find_mode(basis, likelihood, data, start=start, tolerance=0.3)
+        prior = -(PRIOR_FREEDOM + 1) / 2 * jnp.log1p(z**2 / PRIOR_FREEDOM).sum()
+        return -log_evidence(basis, likelihood, data, mode) - prior, mode.latent
+
+    def one_round(_: int, state: tuple) -> tuple:
+        centres = pick_centres(kernel_at(state[0]), data, rank)
+
+        def step(_: int, state: tuple) -> tuple:
+            z, moments, latent = state
+            gradient, found = jax.grad(loss, has_aux=True)(z, centres, latent)
+            usable = jnp.isfinite(gradient).all()
+            update, moments = optimiser.update(jnp.where(usable, gradient, 0.0), moments)
+            return z + update.astype(dtype), moments, jnp.where(usable, found, latent)
+
+        return jax.lax.fori_loop(0, STEPS, step, state)
+
+    zero = jnp.zeros_like(typical)
+    start = zero, optimiser.init(zero), likelihood.guess(data.outcomes, data.trials)
+    return kernel_at(jax.lax.fori_loop(0, ROUNDS, one_round, start)[0])

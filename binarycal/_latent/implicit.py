@@ -1,0 +1,29 @@
+"""Implicit differentiation, for the Newton optimum and for the arg-min."""
+
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+from jaxtyping import Array, Float, PyTree
+
+Vector = Float[Array, " size"]
+Map = Callable[[Vector], Vector]
+
+
+def frozen(tree: PyTree) -> PyTree:
+    """The same tree, with no derivative flowing through its arrays."""
+    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if eqx.is_array(x) else x, tree)
+
+
+def implicit_root(residual: Map, root: Vector, inverse_jacobian: Map) -> Vector:
+    """`root`, with the derivatives of every order that `residual(root) = 0` implies."""
+
+    def tangent_solve(jacobian: Map, right: Vector) -> Vector:
+        return jax.lax.custom_linear_solve(
+            jacobian,
+            right,
+            solve=lambda _, b: inverse_jacobian(b),
+            transpose_solve=lambda _, b: jax.linear_transpose(inverse_jacobian, b)(b)[0],
+        )
+
+    return jax.lax.custom_root(residual, frozen(root), lambda _, found: found, tangent_solve)

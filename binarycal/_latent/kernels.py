@@ -1,0 +1,119 @@
+"""Stationary kernels. A lengthscale is one number, or one for each input."""
+
+import abc
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from binarycal._errors import InputError
+from binarycal._latent.bessel import matern_correlation
+
+
+def as_leaf(value: Any) -> Any:
+    """Plain numbers as one NumPy array: a single pytree leaf, which keeps its precision."""
+    if not isinstance(value, int | float | list | tuple):
+        return value
+    traced = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value))
+    return jnp.asarray(value) if traced else np.asarray(value, float)
+
+
+class Kernel(eqx.Module):
+    """amplitude² times a correlation of the gaps Δ = (a − b) / lengthscale."""
+
+    lengthscale: Float[Array, "*dim"] = eqx.field(default=1.0, converter=as_leaf)
+    amplitude: Float[Array, ""] = eqx.field(default=1.0, converter=as_leaf)
+
+    def __call__(self, a: Float[Array, "n dim"], b: Float[Array, "m dim"]) -> Float[Array, "n m"]:
+        """The covariance of every row of `a` with every row of `b`."""
+        lengthscale = jnp.asarray(self.lengthscale, a.dtype)
+        a, b = (a / lengthscale).T, (b / lengthscale).T
+        # One matrix an input, which XLA fuses; an [n, m, dim] array would be written to memory.
+        gaps = [left[:, None] - right for left, right in zip(a, b, strict=True)]
+        return jnp.asarray(self.amplitude, a.dtype) ** 2 * self._correlation(gaps)
+
+    @abc.abstractmethod
+    def _correlation(self, gaps: list[Float[Array, "n m"]]) -> Float[Array, "n m"]: ...
+
+
+class RBF(Kernel):
+    """exp(−‖Δ‖² / 2). The paper's φ is 1 / (2 lengthscale²)."""
+
+    def _correlation(self, gaps: list[Float[Array, "n m"]]) -> Float[Array, "n m"]:
+        return jnp.exp(-0.5 * sum(gap**2 for gap in gaps))
+
+
+class Separable(Kernel):
+    """An RBF in the first `controls` inputs times an RBF in the rest, each raised by a constant.
+
+    Each factor is (constant + RBF) / (constant + 1). Multiplied out, that gives x and θ effects
+    of their own, which few runs can reveal, beside their interaction, which needs many.
+    """
+
+    constants: Float[Array, " 2"] = eqx.field(default=(0.5, 0.5), converter=as_leaf)
+    controls: int = eqx.field(default=1, static=True, kw_only=True)
+
+    def _correlation(self, gaps: list[Float[Array, "n m"]]) -> Float[Array, "n m"]:
+        constants = jnp.asarray(self.constants, gaps[0].dtype)
+        parts = gaps[: self.controls], gaps[self.controls :]
+        in_x, in_theta = (RBF()._correlation(part) for part in parts)
+        return raised(in_x, constants[0]) * raised(in_theta, constants[1])
+
+
+def raised(correlation: Float[Array, "..."], constant: ArrayLike) -> Float[Array, "..."]:
+    return (constant + correlation) / (constant + 1)
+
+
+def as_separable(kernel: Kernel, controls: int) -> Separable | None:
+    """The kernel as a part in x times a part in θ, if it is one."""
+    if isinstance(kernel, RBF):
+        return Separable(kernel.lengthscale, kernel.amplitude, (0.0, 0.0), controls=controls)
+    return kernel if isinstance(kernel, Separable) and kernel.controls == controls else None
+
+
+class Matern(Kernel):
+    """z^ν K_ν(z) / (2^(ν−1) Γ(ν)) with z = √(2ν) ‖Δ‖. The paper's ρ is √2 lengthscale.
+
+    With `product`, it is the product over inputs of that function of |Δᵢ|.
+    """
+
+    nu: float = eqx.field(default=2.5, static=True, kw_only=True)
+    product: bool = eqx.field(default=False, static=True, kw_only=True)
+
+    def __check_init__(self) -> None:
+        if not 0.5 <= self.nu < math.inf:
+            raise InputError(f"nu is {self.nu}; give a finite value of at least 0.5, or use RBF.")
+
+    def _correlation(self, gaps: list[Float[Array, "n m"]]) -> Float[Array, "n m"]:
+        squares = [2 * self.nu * gap**2 for gap in gaps]
+        if self.product:
+            return math.prod(matern_correlation(self.nu, s) for s in squares)  # type: ignore
+        return matern_correlation(self.nu, jnp.asarray(sum(squares)))
+
+
+class PowerExponential(Kernel):
+    """exp(−Σ |Δᵢ|^power). The R package's ρ is lengthscale^power."""
+
+    power: float = eqx.field(default=1.95, static=True, kw_only=True)
+
+    def __check_init__(self) -> None:
+        if not 0 < self.power <= 2:
+            raise InputError(f"power is {self.power}; give a value above 0 and at most 2.")
+
+    def _correlation(self, gaps: list[Float[Array, "n m"]]) -> Float[Array, "n m"]:
+        return jnp.exp(-sum(self._raise(gap) for gap in gaps))
+
+    def _raise(self, gap: Float[Array, "n m"]) -> Float[Array, "n m"]:
+        if self.power == 2:
+            return gap**2
+        apart = gap != 0
+        return jnp.where(apart, jnp.abs(jnp.where(apart, gap, 1.0)) ** self.power, 0.0)
+
+
+def rescaled(kernel: Kernel, lengthscale: ArrayLike, amplitude: ArrayLike) -> Kernel:
+    """The same kind of kernel with other scales."""
+    return eqx.tree_at(lambda k: (k.lengthscale, k.amplitude), kernel, (lengthscale, amplitude))

@@ -1,0 +1,77 @@
+"""Exponential families with their canonical links. All methods act element by element."""
+
+import abc
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+Values = Float[Array, "..."]
+
+
+class Likelihood(eqx.Module):
+    """Outcomes y in m trials have log likelihood y·ξ − m·cumulant(ξ) at latent value ξ."""
+
+    @abc.abstractmethod
+    def cumulant(self, latent: Values) -> Values: ...
+
+    @abc.abstractmethod
+    def mean(self, latent: Values) -> Values:
+        """The expected outcome of one trial: the paper's g(ξ)."""
+
+    @abc.abstractmethod
+    def link(self, mean: Values) -> Values:
+        """The inverse of `mean`, kept finite at the ends of its range."""
+
+    @abc.abstractmethod
+    def variance(self, mean: Values) -> Values:
+        """The variance of one trial, which is also the slope of `mean`."""
+
+    def log_likelihood(self, latent: Values, outcomes: Values, trials: Values) -> Values:
+        return outcomes * latent - trials * self.cumulant(latent)
+
+    def guess(self, outcomes: Values, trials: Values) -> Values:
+        """A latent value near the raw rate, finite even with no trials."""
+        return self.link((outcomes + 0.5) / (trials + 1))
+
+
+class Binomial(Likelihood):
+    """Successes in a number of trials, with the logistic link."""
+
+    def cumulant(self, latent: Values) -> Values:
+        return jax.nn.softplus(latent)
+
+    def mean(self, latent: Values) -> Values:
+        return jax.nn.sigmoid(latent)
+
+    def link(self, mean: Values) -> Values:
+        margin = jnp.finfo(mean.dtype).eps
+        return jax.scipy.special.logit(jnp.clip(mean, margin, 1 - margin))
+
+    def variance(self, mean: Values) -> Values:
+        return mean * (1 - mean)
+
+
+class Poisson(Likelihood):
+    """Counts in an exposure, which takes the place of the trials, with the log link."""
+
+    def cumulant(self, latent: Values) -> Values:
+        return jnp.exp(latent)
+
+    def mean(self, latent: Values) -> Values:
+        return jnp.exp(latent)
+
+    def link(self, mean: Values) -> Values:
+        return jnp.log(jnp.maximum(mean, 1e-30))
+
+    def variance(self, mean: Values) -> Values:
+        return mean
+
+    def guess(self, outcomes: Values, trials: Values) -> Values:
+        # Exposure has arbitrary units, so the pseudo-count is not added to it.
+        return self.link((outcomes + 0.5) / jnp.where(trials > 0, trials, 0.5))
+
+
+BINOMIAL = Binomial()
+FAMILIES: dict[str, Likelihood] = {"binomial": BINOMIAL, "poisson": Poisson()}

@@ -1,0 +1,116 @@
+"""The Nyström approximation of the kernel, on centres chosen from the rows."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from binarycal._latent import linalg
+from binarycal._latent.basis import Basis, Coefficients, Rows, Spread
+from binarycal._latent.data import Data, scattered, thinned
+from binarycal._latent.implicit import frozen
+from binarycal._latent.kernels import Kernel
+
+Features = Float[Array, "centres+1 block"]
+
+# Beyond this many rows the features are rebuilt a block at a time, so memory stays bounded.
+HELD_ROWS = 32768
+BLOCK = 2048
+CANDIDATES = 4096
+
+
+class LowRank(Basis):
+    """ξ = Φᵀw + b, with features Φ = L⁻¹ k(centres, rows) and w standard normal."""
+
+    inputs: Float[Array, "rows dim"]
+    whitener: Float[Array, "centres centres"]
+    held: Features | None
+
+    def __init__(self, kernel: Kernel, centres: Array, intercept_sd: Array, inputs: Array) -> None:
+        self.kernel, self.centres, self.intercept_sd = kernel, centres, intercept_sd
+        gram = kernel(centres, centres)
+        self.inputs = inputs
+        ridge = linalg.jitter(len(gram), gram.dtype) * linalg.identity(gram)
+        self.whitener = linalg.whitener(gram * (1 + ridge))
+        self.held = self._features(inputs) if len(inputs) <= HELD_ROWS else None
+
+    def _features(self, inputs: Float[Array, "block dim"]) -> Features:
+        constant = jnp.full((1, len(inputs)), self.has_intercept)
+        return jnp.vstack([self.whitener @ self.kernel(self.centres, inputs), constant])
+
+    def _sum(self, term: Callable[[Features, Array], Array], values: Rows) -> Array:
+        """Σ over blocks of rows of `term(features, values)`."""
+        if self.held is not None:
+            return term(self.held, values)
+
+        @jax.checkpoint
+        def block_term(block: tuple[Array, Array]) -> Array:
+            return term(self._features(block[0]), block[1])
+
+        inputs, blocks = _in_blocks(self.inputs), _in_blocks(values)
+        start = jnp.zeros_like(jax.eval_shape(block_term, (inputs[0], blocks[0])))
+        return jax.lax.scan(lambda sum_, b: (sum_ + block_term(b), None), start, (inputs, blocks))[
+            0
+        ]
+
+    def latent(self, coefficients: Coefficients) -> Rows:
+        if self.held is not None:
+            return coefficients @ self.held
+        weights = self.weights(coefficients)
+        block = jax.checkpoint(lambda inputs: self.kernel(inputs, self.centres) @ weights)
+        shape = jax.lax.map(block, _in_blocks(self.inputs)).ravel()[: len(self.inputs)]
+        return shape + self.has_intercept * coefficients[-1]
+
+    def pull(self, score: Rows) -> Coefficients:
+        return self._sum(jnp.matmul, score)
+
+    def penalty(self, coefficients: Coefficients, latent: Rows) -> Float[Array, ""]:
+        return 0.5 * self.shrinkage() @ coefficients**2
+
+    def _precision(self, curvature: Rows) -> Float[Array, "centres+1 centres+1"]:
+        information = self._sum(lambda features, w: (features * w) @ features.T, curvature)
+        rounding = 16 * jnp.finfo(curvature.dtype).eps * information
+        return information + linalg.identity(information) * (self.shrinkage() + rounding)
+
+    def solver(self, curvature: Rows, rough: bool) -> Callable[[Coefficients], Coefficients]:
+        factor = (linalg.cholesky(self._precision(curvature)), True)
+        return lambda right: jax.scipy.linalg.cho_solve(factor, right)
+
+    def log_determinant(self, curvature: Rows) -> Float[Array, ""]:
+        return linalg.log_determinant(self._precision(curvature))
+
+    def weights(self, coefficients: Coefficients) -> Float[Array, " centres"]:
+        return coefficients[:-1] @ self.whitener
+
+    def spread(self, curvature: Rows) -> Spread:
+        to_features = jax.scipy.linalg.block_diag(self.whitener, self.has_intercept)
+        return Spread(self.whitener, linalg.whitener(self._precision(curvature)) @ to_features)
+
+
+def _in_blocks(array: Float[Array, "rows ..."]) -> Float[Array, "blocks block ..."]:
+    padding = [(0, -len(array) % BLOCK)] + [(0, 0)] * (array.ndim - 1)
+    return jnp.pad(array, padding).reshape(-1, BLOCK, *array.shape[1:])
+
+
+def choose_centres(kernel: Kernel, data: Data, rank: int) -> Float[Array, "rank dim"]:
+    """Pivoted Cholesky, each pivot drawn in proportion to the variance still unexplained.
+
+    Always taking the largest would spend the rank on the corners of the cube.
+    """
+    kernel, data = frozen((kernel, thinned(data, CANDIDATES)))
+    inputs, real = data.inputs, data.trials > 0
+    variance = jnp.asarray(kernel.amplitude, inputs.dtype) ** 2
+    floor = linalg.jitter(rank, inputs.dtype) * variance
+
+    def pivot(state: tuple[Array, Array], step: tuple[Array, Array]) -> tuple[tuple, Array]:
+        (factor, left), (index, quantile) = state, step
+        total = jnp.cumsum(jnp.where(real, jnp.maximum(left, 1e-3 * floor), 0.0))
+        row = jnp.sum(total < quantile * total[-1])
+        column = kernel(inputs[row][None], inputs)[0] - factor[:, row] @ factor
+        column = column / jnp.sqrt(jnp.maximum(left[row], 0.0) + floor)
+        return (factor.at[index].set(column), (left - column**2).at[row].set(0.0)), row
+
+    start = jnp.zeros((rank, len(data)), inputs.dtype), jnp.full(len(data), variance)
+    steps = jnp.arange(rank), jnp.asarray(scattered(rank), inputs.dtype)
+    return inputs[jax.lax.scan(pivot, start, steps)[1]]

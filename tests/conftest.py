@@ -1,0 +1,12 @@
+import os
+from pathlib import Path
+
+import jax
+
+import binarycal as bc
+
+jax.config.update("jax_enable_x64", True)
+
+# Compiling is most of the suite's time, so workers and subprocesses share what they compile.
+os.environ.setdefault("BINARYCAL_CACHE", str(Path(__file__).parents[1] / ".jax_cache"))
+bc.enable_cache()
