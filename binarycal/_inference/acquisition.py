@@ -1,0 +1,83 @@
+"""Choose the simulator runs that most reduce the emulator's share of the uncertainty about θ.
+
+An error in the emulator changes the log posterior at each plausible θ by a linear functional of
+its latent values. Runs are chosen one at a time for the variance that they remove from those
+functionals, each conditional on the earlier ones, which needs no outcomes and spreads the batch.
+"""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from binarycal._inference.emulator import FactoredCurve
+from binarycal._inference.nodes import sobol_points
+from binarycal._inference.term import Term
+
+PICKS = 128
+PLAUSIBLE = 64
+CANDIDATES = 1024
+EXPLORE_EVERY = 8
+
+
+def choose_runs(
+    key: PRNGKeyArray,
+    term: Term,
+    plausible: Float[Array, "plausible parameters"],
+    runs_a_pick: Float[Array, ""],
+) -> Float[Array, "picks inputs"]:
+    """Settings on the unit cube, most useful first. `plausible` are posterior draws of θ."""
+    curve = term.loss.curve
+    assert isinstance(curve, FactoredCurve)
+    surface, likelihood = curve.surface, curve.surface.likelihood
+    candidates, anywhere = _candidates(key, plausible, curve.nodes.shape[1])
+    effects = _effects(term, curve, plausible, candidates)
+    covariance = surface.latent_covariance(candidates, candidates)
+    noise = 1 / (runs_a_pick * likelihood.variance(surface.probability(candidates)) + 1e-9)
+
+    def pick(state: tuple, index: Array) -> tuple[tuple, Array]:
+        effects, variance, factor, taken = state
+        useful = jnp.sum(effects**2, axis=0) / (variance + noise)
+        # Now and then, a run where the emulator knows least: the posterior may have missed a mode.
+        unknown = jnp.where(anywhere, variance / noise, 0.0)
+        explore = index % EXPLORE_EVERY == EXPLORE_EVERY - 1
+        best = jnp.argmax(jnp.where(taken, -1.0, jnp.where(explore, unknown, useful)))
+        sd = jnp.sqrt(variance[best] + noise[best])
+        column = (covariance[best] - factor[:, best] @ factor) / sd
+        effects -= jnp.outer(effects[:, best] / sd, column)
+        variance = jnp.maximum(variance - column**2, 0.0)
+        return (effects, variance, factor.at[index].set(column), taken.at[best].set(True)), best
+
+    factor = jnp.zeros((PICKS, CANDIDATES), noise.dtype)
+    start = effects, jnp.diagonal(covariance), factor, jnp.zeros(CANDIDATES, bool)
+    return candidates[jax.lax.scan(pick, start, jnp.arange(PICKS))[1]]
+
+
+def _candidates(key: PRNGKeyArray, plausible: Array, controls: int) -> tuple[Array, Array]:
+    """Three quarters lie near the posterior's draws; the rest, marked, anywhere in the box."""
+    dim = controls + plausible.shape[1]
+    shift = jax.random.uniform(key, (dim,), plausible.dtype)
+    points = (jnp.asarray(sobol_points(CANDIDATES, dim), plausible.dtype) + shift) % 1
+    index = jnp.arange(CANDIDATES)
+    anywhere = index < CANDIDATES // 4
+    centre = plausible[jax.random.permutation(jax.random.fold_in(key, 1), index) % len(plausible)]
+    near = centre + 0.3 * (points[:, controls:] - 0.5)
+    near = 1 - jnp.abs(1 - jnp.abs(near))  # reflected at the walls
+    theta = jnp.where(anywhere[:, None], points[:, controls:], near)
+    return points.at[:, controls:].set(theta), anywhere
+
+
+def _effects(
+    term: Term, curve: FactoredCurve, plausible: Array, candidates: Array
+) -> Float[Array, "functionals candidates"]:
+    """The covariance of each candidate's latent value with the posterior's shape and its mean."""
+
+    def on_log_density(theta: Array) -> Array:
+        _, physical, emulator = term.parts(theta)
+        slope = term.loss.sensitivity(curve(theta), term.loss.targets.values)
+        return curve.covariance_with(theta, slope / (physical + emulator), candidates)
+
+    shape = jax.vmap(on_log_density)(plausible)
+    shape -= shape.mean(axis=0)
+    offset = plausible - plausible.mean(axis=0)
+    offset /= jnp.sqrt(jnp.mean(offset**2)) + 1e-12
+    return jnp.vstack([shape / len(shape) ** 0.5, offset.T @ shape / len(shape)])

@@ -1,0 +1,127 @@
+"""The one interface to a simulator, p(x, θ), and its fast form at fixed nodes."""
+
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from binarycal._latent.kernels import RBF, Separable, as_separable, raised
+from binarycal._latent.surface import Draw, Surface
+
+Theta = Float[Array, " parameters"]
+AtNodes = Float[Array, " nodes"]
+Nodes = Float[Array, "nodes controls"]
+Simulator = Callable[[Float[Array, " controls"], Theta], Float[Array, ""]]
+
+
+class Emulator(eqx.Module):
+    """A surface over (x, θ), or one of its posterior draws, as the function p(x, θ)."""
+
+    surface: Surface | Draw
+
+    def __call__(self, x: Float[Array, " controls"], theta: Theta) -> Float[Array, ""]:
+        return self.surface(jnp.concatenate([x, theta])[None])[0]
+
+
+def has_converged(simulator: Simulator) -> Bool[Array, ""] | bool:
+    return (
+        getattr(simulator.surface, "converged", True) if isinstance(simulator, Emulator) else True
+    )
+
+
+class Curve(eqx.Module):
+    """θ ↦ p(nodes, θ), for any simulator."""
+
+    simulator: Simulator
+    nodes: Nodes
+
+    def __call__(self, theta: Theta) -> AtNodes:
+        values = jax.vmap(lambda x: jnp.asarray(self.simulator(x, theta)).reshape(()))(self.nodes)
+        return values.astype(self.nodes.dtype)
+
+    def covariance(self, theta: Theta) -> Float[Array, "nodes nodes"]:
+        """The emulator's uncertainty about p(nodes, θ). A function has none."""
+        return jnp.zeros((len(self.nodes),) * 2, self.nodes.dtype)
+
+    def contrast_variance(self, a: Theta, at_a: AtNodes, b: Theta, at_b: AtNodes) -> Array:
+        """The variance of at_a·ξ(nodes, a) − at_b·ξ(nodes, b), for the emulator's latent ξ."""
+        return jnp.zeros((), self.nodes.dtype)
+
+
+class FactoredCurve(eqx.Module):
+    """The same for an emulator whose kernel is a part in x times a part in θ.
+
+    The part in x is computed once, so p at many θ is one matrix product.
+    """
+
+    surface: Surface
+    nodes: Nodes
+    to_centres: Float[Array, "nodes centres"]
+    to_nodes: Float[Array, "nodes nodes"]
+    kernel: Separable
+
+    def __init__(self, surface: Surface, kernel: Separable, nodes: Nodes) -> None:
+        kernel = jax.tree.map(lambda scale: jnp.asarray(scale, nodes.dtype), kernel)
+        lengthscale = jnp.broadcast_to(kernel.lengthscale, surface.centres.shape[1:])
+        self.kernel = eqx.tree_at(lambda k: k.lengthscale, kernel, lengthscale)
+        self.surface, self.nodes = surface, nodes
+        self.to_centres = self._in_x(surface.centres[:, : kernel.controls])
+        self.to_nodes = self._in_x(nodes)
+
+    def _in_x(self, x: Float[Array, "points controls"]) -> Float[Array, "nodes points"]:
+        correlation = RBF(self.kernel.lengthscale[: x.shape[1]])(self.nodes, x)
+        return self.kernel.amplitude**2 * raised(correlation, self.kernel.constants[0])
+
+    def _in_theta(self, theta: Theta, points: Float[Array, "points inputs"]) -> Array:
+        tail = slice(self.kernel.controls, None)
+        correlation = RBF(self.kernel.lengthscale[tail])(theta[None], points[:, tail])[0]
+        return raised(correlation, self.kernel.constants[1])
+
+    def _factors(self, cross: Float[Array, " centres"], total: Array) -> tuple[Array, Array]:
+        spread = self.surface._spread
+        return cross @ spread.explained.T, jnp.append(cross, total) @ spread.uncertain.T
+
+    def __call__(self, theta: Theta) -> AtNodes:
+        shape = (
+            self._in_theta(theta, self.surface.centres) * self.surface.weights
+        ) @ self.to_centres.T
+        return self.surface.likelihood.mean(shape + self.surface.intercept)
+
+    def covariance(self, theta: Theta) -> Float[Array, "nodes nodes"]:
+        points = jnp.hstack([self.nodes, jnp.tile(theta, (len(self.nodes), 1))])
+        slope = self.surface.likelihood.variance(self(theta))
+        return slope[:, None] * self.surface.latent_covariance(points, points) * slope
+
+    def covariance_with(
+        self, theta: Theta, at_nodes: AtNodes, points: Float[Array, "points inputs"]
+    ) -> Float[Array, " points"]:
+        """The covariance of at_nodes·ξ(nodes, θ) with ξ at each point."""
+        controls = self.nodes.shape[1]
+        prior = at_nodes @ self._in_x(points[:, :controls]) * self._in_theta(theta, points)
+        cross = at_nodes @ self.to_centres * self._in_theta(theta, self.surface.centres)
+        explained, uncertain = self._factors(cross, at_nodes.sum())
+        of_points = self.surface._factors(points)
+        return prior - of_points[0] @ explained + of_points[1] @ uncertain
+
+    def contrast_variance(self, a: Theta, at_a: AtNodes, b: Theta, at_b: AtNodes) -> Array:
+        # Written in differences, so that nothing cancels when a is close to b.
+        gap = at_a - at_b
+        apart = (a - b) / self.kernel.lengthscale[self.kernel.controls :]
+        decay = -jnp.expm1(-0.5 * apart @ apart) / (self.kernel.constants[1] + 1)
+        prior = gap @ self.to_nodes @ gap + 2 * decay * at_a @ (self.to_nodes @ at_b)
+        cross = at_a @ self.to_centres * self._in_theta(a, self.surface.centres)
+        cross -= at_b @ self.to_centres * self._in_theta(b, self.surface.centres)
+        explained, uncertain = self._factors(cross, gap.sum())
+        return jnp.maximum(prior - explained @ explained, 0.0) + uncertain @ uncertain
+
+
+def curve_at(simulator: Simulator, nodes: Nodes) -> Curve | FactoredCurve:
+    if isinstance(simulator, Emulator) and isinstance(simulator.surface, Surface):
+        kernel = as_separable(simulator.surface.kernel, nodes.shape[1])
+        if kernel is not None:
+            return FactoredCurve(simulator.surface, kernel, nodes)
+    # As a Partial, a plain function is a valid pytree, so results can leave jit and vmap.
+    is_leaf = jax.tree_util.all_leaves([simulator])
+    return Curve(jax.tree_util.Partial(simulator) if is_leaf else simulator, nodes)

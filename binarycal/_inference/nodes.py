@@ -1,0 +1,56 @@
+"""Quasi-Monte Carlo points, and the two measures of the L2 distance."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from binarycal._errors import InputError
+from binarycal._latent.data import Data
+
+MEASURES = ("uniform", "observed")
+
+
+@functools.cache
+def sobol_points(count: int, dim: int) -> Float[np.ndarray, "count dim"]:
+    """Sobol points, shifted so that each input alone gets the midpoint rule."""
+    from scipy.stats import qmc
+
+    exponent = (count - 1).bit_length()
+    return qmc.Sobol(dim, scramble=False).random_base2(exponent)[:count] + 0.5 ** (exponent + 1)
+
+
+def integration_nodes(
+    physical: Data, measure: str = "uniform", count: int = 256
+) -> tuple[Float[Array, "nodes controls"], Float[Array, " nodes"]]:
+    """At most `count` nodes in the controls, with weights that sum to one.
+
+    "uniform" covers the unit cube. "observed" is the physical rows, weighted by their trials.
+    """
+    inputs, trials = physical.inputs, physical.trials
+    if measure not in MEASURES:
+        raise InputError(f"Unknown measure {measure!r}; choose one of {', '.join(MEASURES)}.")
+    if measure == "uniform":
+        nodes = jnp.asarray(sobol_points(count, inputs.shape[1]), inputs.dtype)
+        return nodes, jnp.full(count, 1 / count, inputs.dtype)
+    if len(physical) <= count:
+        return inputs, trials / trials.sum()
+    # Too many rows to visit at every θ: each group of neighbours stands at its centroid.
+    real = jnp.cumsum(trials > 0)
+    ranks = (jnp.arange(count) + 0.5) / count * real[-1]
+    seeds = inputs[jnp.searchsorted(real, ranks)]
+    cell = nearest(inputs, seeds)
+    mass = jnp.zeros(count, inputs.dtype).at[cell].add(trials)
+    moment = jnp.zeros_like(seeds).at[cell].add(trials[:, None] * (inputs - seeds[cell]))
+    return seeds + moment / jnp.where(mass > 0, mass, 1.0)[:, None], mass / mass.sum()
+
+
+def nearest(points: Float[Array, "rows dim"], nodes: Float[Array, "nodes dim"]) -> Array:
+    """The index of the node nearest to each point."""
+
+    def closest(point: Array) -> Array:
+        return jnp.argmin(sum((a - b) ** 2 for a, b in zip(point, nodes.T, strict=True)))
+
+    return jax.lax.map(closest, points, batch_size=4096)

@@ -1,0 +1,134 @@
+"""The Bayesian calibration from end to end: learn both surfaces, weigh the loss, sample."""
+
+from typing import NamedTuple
+
+import jax
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from binarycal._errors import InputError
+from binarycal._inference.emulator import Emulator, Simulator, Theta, curve_at, has_converged
+from binarycal._inference.minimise import Minima, search
+from binarycal._inference.misfit import Misfit, misfit
+from binarycal._inference.objective import L2Objective, fitted_objective
+from binarycal._inference.sampler import LogDensity, Samples, quadrature, tempered_smc
+from binarycal._inference.sizes import STARTS, Rank, node_count, parameter_count, resolve_rank
+from binarycal._inference.targets import debiased_targets
+from binarycal._inference.term import Loss, Term
+from binarycal._latent.data import Data
+from binarycal._latent.evidence import learn_gp
+from binarycal._latent.implicit import frozen
+from binarycal._latent.kernels import Matern, Separable
+from binarycal._latent.likelihoods import BINOMIAL, Likelihood
+from binarycal._latent.surface import Surface
+
+DRAWS = 2048
+
+
+class Posterior(NamedTuple):
+    """Draws of θ on the unit cube, and what they were made from."""
+
+    samples: Samples
+    log_term: Term
+    minima: Minima
+    objective: L2Objective
+    physical: Surface
+    emulator: Emulator | None
+    misfit: Misfit
+    emulator_share: Float[Array, " parameters"]
+    converged: Bool[Array, ""]
+
+
+def posterior(
+    key: PRNGKeyArray,
+    physical: Data,
+    simulated: Data | Simulator,
+    *,
+    parameters: int | None = None,
+    method: str = "bayes",
+    measure: str = "uniform",
+    log_prior: LogDensity | None = None,
+    draws: int = DRAWS,
+    likelihood: Likelihood = BINOMIAL,
+    rank: Rank = "auto",
+) -> Posterior:
+    """The posterior of θ*, or with `method="likelihood"` that of a simulator taken as right.
+
+    `simulated` holds runs at (x, θ), or is a function p(x, θ) of that many `parameters`.
+    """
+    if method not in ("bayes", "likelihood"):
+        raise InputError(f"Unknown method {method!r}; choose bayes or likelihood.")
+    count, controls = parameter_count(physical, simulated, parameters), physical.inputs.shape[1]
+    physical, simulated = frozen((physical, simulated))
+    eta = learn_physical(physical, likelihood, rank)
+    if isinstance(simulated, Data):
+        simulated = Emulator(learn_emulator(simulated, controls, likelihood, rank))
+    return posterior_from(key, physical, eta, simulated, count, method, measure, log_prior, draws)
+
+
+def posterior_from(
+    key: PRNGKeyArray,
+    physical: Data,
+    eta: Surface,
+    simulator: Simulator,
+    parameters: int,
+    method: str,
+    measure: str,
+    log_prior: LogDensity | None,
+    draws: int,
+) -> Posterior:
+    """The second half of `posterior`, once both surfaces are fitted."""
+    dtype = physical.inputs.dtype
+    loss = make_loss(physical, eta, simulator, method, measure)
+    lowest = search(loss, parameters, STARTS, dtype).theta
+    term, gap = make_term(loss, lowest[0])
+
+    def log_density(theta: Theta) -> Array:
+        return term(theta) if log_prior is None else term(theta) + log_prior(theta)
+
+    samples = (quadrature if parameters == 1 else tempered_smc)(key, log_density, lowest, draws)
+    objective = fitted_objective(physical, eta, simulator, measure)
+    return Posterior(
+        samples,
+        term,
+        search(objective, parameters, STARTS, dtype),
+        objective,
+        eta,
+        simulator if isinstance(simulator, Emulator) else None,
+        gap,
+        _emulator_share(term, samples),
+        eta.converged & has_converged(simulator),
+    )
+
+
+def make_loss(
+    physical: Data, eta: Surface, simulator: Simulator, method: str, measure: str
+) -> Loss:
+    deviance = method == "likelihood"
+    count = node_count(physical) * (2 if deviance else 1)
+    targets = debiased_targets(physical, eta, "observed" if deviance else measure, count)
+    return Loss(targets, curve_at(simulator, targets.nodes), eta.likelihood, deviance)
+
+
+def make_term(loss: Loss, best: Theta) -> tuple[Term, Misfit]:
+    gap = misfit(loss.targets, loss.curve, best)
+    return Term(loss, best, gap.belief * (not loss.deviance)), gap
+
+
+def learn_physical(data: Data, likelihood: Likelihood, rank: Rank) -> Surface:
+    kernel = Matern(0.2 * data.inputs.shape[1] ** 0.5)
+    return learn_gp(data, kernel, likelihood=likelihood, rank=resolve_rank(rank, data, 72, 0.5))
+
+
+def learn_emulator(data: Data, controls: int, likelihood: Likelihood, rank: Rank) -> Surface:
+    count = data.inputs.shape[1] - controls
+    lengthscale = [0.2 * controls**0.5] * controls + [0.3 * count**0.5] * count
+    kernel = Separable(lengthscale, controls=controls)
+    return learn_gp(data, kernel, likelihood=likelihood, rank=resolve_rank(rank, data, 144))
+
+
+def _emulator_share(term: Term, samples: Samples) -> Float[Array, " parameters"]:
+    """The part of each parameter's variance that is owed to the emulator."""
+    theta = samples.draws[:, :: max(samples.draws.shape[1] // 32, 1)].reshape(-1, len(term.best))
+    _, physical, emulator = jax.vmap(term.parts)(theta)
+    square = (theta - theta.mean(axis=0)) ** 2
+    return (emulator / (physical + emulator)) @ square / (square.sum(axis=0) + 1e-30)

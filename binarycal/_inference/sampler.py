@@ -1,0 +1,154 @@
+"""Draws from a density on the unit cube: tempered SMC, or quadrature for one parameter."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from binarycal._inference.emulator import Theta
+from binarycal._inference.nodes import sobol_points
+
+LogDensity = Callable[[Theta], Float[Array, ""]]
+Particles = Float[Array, "particles parameters"]
+
+CHAINS = 4  # independent populations, so that R-hat can tell when they disagree
+KEPT = 2  # draws kept from each particle
+MAX_STAGES = 50
+
+
+class Samples(NamedTuple):
+    draws: Float[Array, "chains draws parameters"]
+    log_density: Float[Array, "chains draws"]
+    acceptance: Float[Array, ""]  # NaN for quadrature
+    stages: Int[Array, ""]
+    finished: Bool[Array, ""]
+
+
+def _finite(log_density: LogDensity) -> LogDensity:
+    def guarded(theta: Theta) -> Array:
+        value = log_density(theta)
+        return jnp.where(jnp.isfinite(value), value, -jnp.inf)
+
+    return jax.jit(guarded)
+
+
+def quadrature(key: PRNGKeyArray, log_density: LogDensity, hints: Particles, draws: int) -> Samples:
+    """Invert the distribution function, on a grid that gathers where the mass is."""
+    density, dtype = jax.vmap(_finite(log_density)), hints.dtype
+    fixed = jnp.concatenate([jnp.linspace(0, 1, 257, dtype=dtype), hints[:, 0]])
+
+    def quantiles(grid: Array, values: Array, count: int) -> Array:
+        height = jnp.exp(values - values.max())
+        mass = jnp.append(0.0, jnp.cumsum(jnp.diff(grid) * (height[1:] + height[:-1])))
+        return jnp.interp((jnp.arange(count, dtype=dtype) + 0.5) / count, mass / mass[-1], grid)
+
+    def refine(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        # A flattened density also resolves the tails.
+        grid = jnp.sort(jnp.concatenate([fixed, quantiles(state[0], state[1] / 4, 256)]))
+        return grid, density(grid[:, None])
+
+    even = jnp.linspace(0, 1, len(fixed) + 256, dtype=dtype)
+    grid, values = jax.lax.fori_loop(0, 4, refine, (even, jnp.zeros_like(even)))
+    theta = jax.random.permutation(key, quantiles(grid, values, -(-draws // CHAINS) * CHAINS))
+    theta = theta.reshape(CHAINS, -1)
+    finished = jnp.isfinite(values.max())
+    never = jnp.array(jnp.nan, dtype)
+    return Samples(theta[..., None], jnp.interp(theta, grid, values), never, jnp.array(0), finished)
+
+
+def tempered_smc(
+    key: PRNGKeyArray, log_density: LogDensity, hints: Particles, draws: int
+) -> Samples:
+    """Sequential Monte Carlo from the uniform distribution, which finds separate modes."""
+    count = max(-(-draws // (CHAINS * KEPT)), 64)
+    points = jnp.asarray(sobol_points(count, hints.shape[1]), hints.dtype)
+    run = jax.vmap(lambda part: _population(part, _finite(log_density), points))
+    theta, values, acceptance, stages, finished = run(jax.random.split(key, CHAINS))
+    return Samples(theta, values, acceptance.min(), stages.max(), finished.all())
+
+
+class _Stage(NamedTuple):
+    key: PRNGKeyArray
+    power: Float[Array, ""]
+    theta: Float[Array, "particles kept parameters"]  # the latest positions, newest first
+    values: Float[Array, "particles kept"]
+    acceptance: Float[Array, ""]
+    count: Int[Array, ""]
+    remaining: Int[Array, ""]  # stages still to run at full power
+
+
+def _population(key: PRNGKeyArray, log_density: LogDensity, points: Particles) -> tuple:
+    from blackjax.smc import resampling
+
+    def advance(stage: _Stage) -> _Stage:
+        key, resample_key, move_key = jax.random.split(stage.key, 3)
+        theta, values = stage.theta[:, 0], stage.values[:, 0]
+        rise = _next_rise(values, 1 - stage.power)
+        power = jnp.where(rise >= 1 - stage.power, 1.0, stage.power + rise)
+        weights = jax.nn.softmax(_tempered(values, rise))
+        parents = resampling.systematic(resample_key, weights, len(theta))
+        theta, values, acceptance = _move(
+            move_key, log_density, power, theta[parents], values[parents]
+        )
+        history = [
+            jnp.concatenate([new[:, None], old[parents, :-1]], axis=1)
+            for new, old in ((theta, stage.theta), (values, stage.values))
+        ]
+        return _Stage(
+            key, power, *history, acceptance, stage.count + 1, stage.remaining - (power == 1)
+        )
+
+    key, shift_key = jax.random.split(key)
+    theta = (points + jax.random.uniform(shift_key, points.shape[1:], points.dtype)) % 1
+    history = (jnp.stack([a] * KEPT, axis=1) for a in (theta, jax.vmap(log_density)(theta)))
+    zero = jnp.zeros((), points.dtype)
+    first = _Stage(key, zero, *history, zero, jnp.array(0), jnp.array(KEPT))
+    end = jax.lax.while_loop(lambda s: (s.remaining > 0) & (s.count < MAX_STAGES), advance, first)
+    finished = (end.remaining == 0) & jnp.isfinite(end.values).all()
+    draws = end.theta.reshape(-1, points.shape[1])
+    return draws, end.values.ravel(), end.acceptance, end.count, finished
+
+
+def _tempered(values: Array, power: Array) -> Array:
+    return jnp.where(jnp.isfinite(values), power * (values - values.max()), -jnp.inf)
+
+
+def _next_rise(values: Float[Array, " particles"], room: Array) -> Array:
+    """The largest rise in the power, on a fine ladder, that keeps half the effective particles."""
+    from blackjax.smc.ess import ess
+
+    rises = room * 0.7 ** jnp.arange(64, dtype=values.dtype)
+    kept = jax.vmap(lambda rise: ess(_tempered(values, rise)))(rises)
+    return rises[jnp.minimum(jnp.sum(kept < 0.5 * jnp.isfinite(values).sum()), 63)]
+
+
+def _move(
+    key: PRNGKeyArray, log_density: LogDensity, power: Array, theta: Particles, values: Array
+) -> tuple[Particles, Array, Array]:
+    """Metropolis steps along differences of particles, which follow ridges and hop between modes.
+
+    Steps wrap around the cube: that is symmetric, and wastes none on a flat parameter.
+    """
+    from blackjax.mcmc import random_walk
+
+    (count, dim), kernel = theta.shape, random_walk.build_rmh()
+    moves = 2 + 2 * dim
+    pair_key, size_key, noise_key, accept_key = jax.random.split(key, 4)
+    pairs = theta[jax.random.randint(pair_key, (2, moves, count), 0, count, jnp.int32)]
+    size = jax.random.uniform(size_key, (moves, count, 1), jnp.float32).astype(theta.dtype)
+    size = jnp.where(size > 0.85, 1.0, 1.7 / dim**0.5 * 0.1**size)
+    noise = jax.random.normal(noise_key, pairs.shape[1:], jnp.float32).astype(theta.dtype)
+    steps = size * (pairs[0] - pairs[1]) + 0.01 * size * theta.std(axis=0) * noise
+
+    def one(key: PRNGKeyArray, state: random_walk.RWState, step: Theta) -> tuple:
+        state, info = kernel(
+            key, state, lambda t: power * log_density(t), lambda _, t: (t + step) % 1
+        )
+        return state, info.is_accepted
+
+    start = random_walk.RWState(theta, power * values)
+    keys = jax.random.split(accept_key, (moves, count))
+    end, accepted = jax.lax.scan(lambda s, a: jax.vmap(one)(a[0], s, a[1]), start, (keys, steps))
+    return end.position, end.logdensity / power, accepted.astype(theta.dtype).mean()

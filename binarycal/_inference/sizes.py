@@ -1,0 +1,40 @@
+"""The static sizes of a calibration. They depend on shapes alone, so they never recompile."""
+
+from typing import Literal
+
+from binarycal._errors import InputError
+from binarycal._inference.emulator import Simulator
+from binarycal._latent.data import Data
+
+Rank = int | Literal["auto", "exact"]
+
+STARTS = 24
+
+
+def parameter_count(physical: Data, simulated: Data | Simulator, given: int | None) -> int:
+    if isinstance(simulated, Data):
+        given = simulated.inputs.shape[1] - physical.inputs.shape[1]
+    if given is None or given < 1:
+        raise InputError(
+            "There is no parameter to calibrate. Give simulated inputs as the controls followed "
+            "by the parameters or, with a function, say how many with `parameters`."
+        )
+    return given
+
+
+def node_count(physical: Data) -> int:
+    """More nodes where there are more controls, or enough data to notice quadrature error."""
+    return 128 * (1 + (len(physical) > 576)) * (1 + (physical.inputs.shape[1] > 2))
+
+
+def resolve_rank(rank: Rank, data: Data, exact_rows: int = 0, share: float = 1.0) -> int | None:
+    """The number of centres, or None for the exact solver.
+
+    A `share` below one suits the physical surface, which has fewer inputs and less data.
+    """
+    if isinstance(rank, int):
+        return rank
+    if rank == "exact" or len(data) <= exact_rows:
+        return None
+    small = {1: 96, 2: 96, 3: 160}.get(data.inputs.shape[1], 192)
+    return max(64, int(share * small * (1 + (len(data) > 2304) + (len(data) > 32768))))
