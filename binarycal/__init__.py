@@ -1,1 +1,68 @@
-"""Calibration of simulators whose output is yes or no."""
+"""Calibration of simulators whose output is yes or no. Start with `binarycal.calibrate`."""
+
+from importlib import import_module as _import
+from typing import TYPE_CHECKING as _TYPE_CHECKING
+
+from binarycal._errors import CalibrationWarning, InputError
+
+if _TYPE_CHECKING:
+    from binarycal import core, plot
+    from binarycal._examples.adhesion import Assay
+    from binarycal._examples.catalogue import example
+    from binarycal._inference.paper import Tuning
+    from binarycal._studies.problem import Problem
+    from binarycal._studies.study import Study, study
+    from binarycal._workflows.cache import enable_cache
+    from binarycal._workflows.calibrate import calibrate
+    from binarycal._workflows.design import design
+    from binarycal._workflows.result import Calibration, load
+    from binarycal._workflows.sequential import calibrate_sequentially
+
+# Loaded on first use, so that importing the package, or asking the command for help, loads no JAX.
+_HOMES = {
+    "Assay": "_examples.adhesion",
+    "Calibration": "_workflows.result",
+    "Problem": "_studies.problem",
+    "Study": "_studies.study",
+    "Tuning": "_inference.paper",
+    "calibrate": "_workflows.calibrate",
+    "calibrate_sequentially": "_workflows.sequential",
+    "design": "_workflows.design",
+    "enable_cache": "_workflows.cache",
+    "example": "_examples.catalogue",
+    "load": "_workflows.result",
+    "study": "_studies.study",
+}
+
+__all__ = [
+    "Assay",
+    "Calibration",
+    "CalibrationWarning",
+    "InputError",
+    "Problem",
+    "Study",
+    "Tuning",
+    "calibrate",
+    "calibrate_sequentially",
+    "core",
+    "design",
+    "enable_cache",
+    "example",
+    "load",
+    "plot",
+    "study",
+]
+
+
+def __getattr__(name: str) -> object:
+    if name in ("core", "plot"):
+        return _import(f"binarycal.{name}")
+    if name in _HOMES:
+        return getattr(_import(f"binarycal.{_HOMES[name]}"), name)
+    if name == "__version__":
+        return _import("importlib.metadata").version("binarycal")
+    raise AttributeError(f"module 'binarycal' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -2,10 +2,12 @@
 
 from dataclasses import dataclass
 from types import ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
+
+Points = Float[Any, "... dim"]
 
 
 @dataclass(frozen=True)
@@ -18,9 +20,32 @@ class Variable:
     log: bool = False
 
 
+class Scale(NamedTuple):
+    """A box without its names: a pytree, so that other ranges need no new compilation.
+
+    `xp` is `numpy`, or `jax.numpy` inside traced code.
+    """
+
+    log: Bool[Any, " dim"]
+    start: Float[Any, " dim"]
+    width: Float[Any, " dim"]
+
+    def to_unit(self, values: Points, xp: ModuleType = np) -> Points:
+        modelled = xp.where(self.log, xp.log(xp.where(self.log, values, 1.0)), values)
+        return (modelled - self.start) / self.width
+
+    def from_unit(self, unit: Points, xp: ModuleType = np) -> Points:
+        modelled = self.start + self.width * unit
+        return xp.where(self.log, xp.exp(xp.where(self.log, modelled, 0.0)), modelled)
+
+    def slope(self, unit: Points, xp: ModuleType = np) -> Points:
+        """The derivative of `from_unit`."""
+        return self.width * xp.where(self.log, self.from_unit(unit, xp), 1.0)
+
+
 @dataclass(frozen=True)
 class Box:
-    """Variables in order. `xp` is `numpy`, or `jax.numpy` inside traced code."""
+    """Variables in order."""
 
     variables: tuple[Variable, ...]
 
@@ -34,23 +59,19 @@ class Box:
     def names(self) -> list[str]:
         return [variable.name for variable in self.variables]
 
-    def to_unit(
-        self, values: Float[Any, "... dim"], xp: ModuleType = np
-    ) -> Float[Any, "... dim"]:
-        log, start, width = self.scale()
-        modelled = xp.where(log, xp.log(xp.where(log, values, 1.0)), values)
-        return (modelled - start) / width
+    @property
+    def ends(self) -> Float[np.ndarray, "2 dim"]:
+        return np.array([(v.low, v.high) for v in self.variables], dtype=float).T
 
-    def from_unit(
-        self, unit: Float[Any, "... dim"], xp: ModuleType = np
-    ) -> Float[Any, "... dim"]:
-        log, start, width = self.scale()
-        modelled = start + width * unit
-        return xp.where(log, xp.exp(xp.where(log, modelled, 0.0)), modelled)
+    @property
+    def scale(self) -> Scale:
+        log, ends = np.array([variable.log for variable in self.variables]), self.ends
+        ends[:, log] = np.log(ends[:, log])
+        return Scale(log, ends[0], ends[1] - ends[0])
 
-    def scale(self) -> tuple[np.ndarray, Float[np.ndarray, " dim"], Float[np.ndarray, " dim"]]:
-        """Which variables are logged, and each one's start and width on its modelled scale."""
-        log = np.array([variable.log for variable in self.variables], dtype=bool)
-        ends = np.array([(v.low, v.high) for v in self.variables], dtype=float).reshape(-1, 2)
-        ends[log] = np.log(ends[log])
-        return log, ends[:, 0], ends[:, 1] - ends[:, 0]
+    def to_unit(self, values: Points) -> Points:
+        return self.scale.to_unit(values)
+
+    def from_unit(self, unit: Points) -> Points:
+        """Points of the cube in the user's units; rounding never takes one out of its range."""
+        return np.clip(self.scale.from_unit(np.asarray(unit, float)), *self.ends)

@@ -76,7 +76,7 @@ def read_experiment(
     else:
         outcomes = read_successes(tables, outcome, weights, success)
     observed, *rest = (
-        _rows(table, _inputs(table, ranges), {outcome: y, trials or "": n}, drop_missing)
+        _rows(table, _inputs(table, ranges), {outcome: y, trials or "": n}, drop_missing, family)
         for table, (_, _, ranges), y, n in zip(tables, sources, outcomes, weights, strict=True)
     )
 
@@ -91,16 +91,24 @@ def read_experiment(
 def read_points(
     source: Source,
     box: Box,
+    extra: Box | None = None,
     *,
     sheet: Sheet = None,
     decimal: str | None = None,
     encoding: str | None = None,
 ) -> Float[np.ndarray, "rows dim"]:
-    """The columns that `box` names, in the table's row order. A dict may hold single values."""
-    names = tuple(box.names)
-    request = Request(names, sheet=sheet, decimal=decimal, encoding=encoding, broadcast=True)
+    """The columns that `box` names, in the table's row order. A dict may hold single values.
+
+    Those of `extra` follow, if the table has any of them; it must then have them all.
+    """
+    optional = tuple(extra.names) if extra else ()
+    request = Request((*box.names, *optional), (), optional, sheet, decimal, encoding, True)
     table = read_table(source, "The table of points", request)
-    columns = _inputs(table, dict(zip(names, box.variables, strict=True)))
+    if extra and any(name in table.columns for name in optional):
+        box += extra
+        for name in optional:
+            table.require(name)
+    columns = _inputs(table, dict(zip(box.names, box.variables, strict=True)))
     _refuse_gaps(table, columns, "Fill it in, or remove the row.")
     return np.column_stack(list(columns.values()))
 
@@ -142,7 +150,11 @@ def _inputs(table: Table, ranges: Mapping[str, Variable | None]) -> dict[str, Co
 
 
 def _rows(
-    table: Table, inputs: dict[str, Column], results: dict[str, Column], drop_missing: bool
+    table: Table,
+    inputs: dict[str, Column],
+    results: dict[str, Column],
+    drop_missing: bool,
+    family: str,
 ) -> Rows:
     columns = inputs | results
     if not drop_missing:
@@ -153,7 +165,7 @@ def _rows(
     if not kept.any():
         raise InputError(f"{table.origin} has a gap or no trials in every row. Check its columns.")
     settings = np.column_stack([column[kept] for column in inputs.values()])
-    return collapse(settings, outcomes[kept], trials[kept], int(gaps.sum()))
+    return collapse(settings, outcomes[kept], trials[kept], int(gaps.sum()), family == "poisson")
 
 
 def _refuse_gaps(table: Table, columns: Mapping[str, Column], cure: str) -> None:

@@ -1,6 +1,6 @@
 """Stated limits: far above real use, so that a mistake is refused before it exhausts memory."""
 
-from numbers import Integral
+from numbers import Integral, Real
 
 from binarycal._errors import InputError
 
@@ -11,6 +11,8 @@ MAX_ROWS = 10_000_000
 MAX_COUNT = 10**12  # in one cell; well inside what float64 counts exactly
 MAX_INPUTS = 32  # controls plus parameters
 MAX_DRAWS = 100_000
+MAX_RANK = 4096
+MAX_EXACT_ROWS = 9216  # distinct rows; the exact solver holds several square matrices of them
 MAX_REPLICATES = 1_000_000
 MAX_RUNS = 1_000_000  # settings in a design
 
@@ -24,6 +26,12 @@ def check_count(name: str, value: object, low: int, high: int) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or not low <= int(value) <= high:
         raise InputError(f"{name} must be a whole number from {low:,} to {high:,}, not {value!r}.")
     return int(value)
+
+
+def check_level(level: object) -> float:
+    if not (isinstance(level, Real) and 0 < float(level) < 1):
+        raise InputError(f"level must lie between 0 and 1, as 0.95 does, not {level!r}.")
+    return float(level)
 
 
 def check_size(subject: str, size: int, limit: int, unit: str, cure: str) -> None:

@@ -1,5 +1,6 @@
 """Rows of data in one canonical form, whatever their order and grouping in the table."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,6 +15,9 @@ class Rows:
     outcomes: Float[np.ndarray, " rows"]  # successes, or counts of events
     trials: Float[np.ndarray, " rows"]  # trials, or exposure
     dropped: int = 0  # rows of the table that were left out for a gap
+    # Pearson's statistic between the rows that were summed, and its degrees of freedom. It is
+    # zero unless asked for, and shows overdispersion that the sums would hide.
+    scatter: tuple[float, float] = (0.0, 0.0)
 
 
 def collapse(
@@ -21,6 +25,7 @@ def collapse(
     outcomes: Float[np.ndarray, " rows"],
     trials: Float[np.ndarray, " rows"],
     dropped: int = 0,
+    counts: bool = False,
 ) -> Rows:
     """Sum the rows that share a setting, and sort the settings."""
     ranks = _ranks(inputs)
@@ -30,7 +35,13 @@ def collapse(
     # Whole numbers sum exactly; the sum of fractional exposures depends on their order.
     order = np.argsort(trials) if (trials != np.floor(trials)).any() else slice(None)
     totals = np.bincount(ranks[order], trials[order])
-    return Rows(settings, np.bincount(ranks, outcomes), totals, dropped)
+    sums = np.bincount(ranks, outcomes)
+    if not counts:
+        return Rows(settings, sums, totals, dropped)
+    expected = (sums / totals)[ranks] * trials
+    seen = expected > 0
+    pearson = math.fsum((outcomes - expected)[seen] ** 2 / expected[seen])
+    return Rows(settings, sums, totals, dropped, (pearson, float(seen.sum() - (sums > 0).sum())))
 
 
 def _ranks(inputs: Float[np.ndarray, "rows dim"]) -> Int[np.ndarray, " rows"]:

@@ -45,10 +45,7 @@ def design(
     seed = check_count("seed", seed, 0, 2**32 - 1)
     check_count("size × replicates", size * replicates, 1, MAX_RUNS)
     unit = _KINDS[kind](size, len(box), np.random.default_rng(seed))
-    # Rounding on the way back from a log scale could step just outside a range.
-    low, high = np.array([(variable.low, variable.high) for variable in box.variables]).T
-    settings = np.clip(box.from_unit(unit), low, high)
-    return pd.DataFrame(np.repeat(settings, replicates, axis=0), columns=box.names)
+    return pd.DataFrame(np.repeat(box.from_unit(unit), replicates, axis=0), columns=box.names)
 
 
 def _sobol(size: int, dim: int, rng: np.random.Generator) -> Float[np.ndarray, "size dim"]:

@@ -1,0 +1,141 @@
+"""Warnings about the tables and the surfaces fitted to them, which hold for every method."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from binarycal._inference.nodes import sobol_points
+from binarycal._tables.names import listed, option, quoted
+from binarycal._workflows.findings import Findings
+from binarycal._workflows.fitted import Fitted
+
+Notice = tuple[str, str]  # a code and a message
+
+LOST_FREEDOM = 5.0
+
+
+def data_notices(fitted: Fitted, findings: Findings) -> Iterator[Notice]:
+    yield from _emulator(findings)
+    yield from _tables(fitted, findings)
+    yield from _reach(fitted)
+    if fitted.settings.measure == "uniform" and fitted.settings.method != "likelihood":
+        yield from _coverage(fitted)
+
+
+def _emulator(findings: Findings) -> Iterator[Notice]:
+    checks = findings.emulator
+    if checks is None:
+        return
+    if not checks.gain > 2:
+        fault = "no better than a constant does. Add runs, or check that the inputs matter"
+    elif (checks.scatter > 1.5 and checks.scatter_z > 4) or checks.neighbour_z > 3.5:
+        fault = (
+            "worse than it claims to, so intervals may be too narrow. The response may jump, or "
+            "depend on an input that is not named; a log scale or narrower ranges may help"
+        )
+    else:
+        return
+    yield "poor_emulator", f"The emulator predicts held-out runs {fault}."
+
+
+def _tables(fitted: Fitted, findings: Findings) -> Iterator[Notice]:
+    experiment = fitted.experiment
+    for name, rows, surface, checks, dispersion in (
+        ("physical", experiment.physical, fitted.eta, findings.physical, fitted.dispersion[0]),
+        (
+            "simulated",
+            experiment.simulated,
+            fitted.emulator,
+            findings.emulator,
+            fitted.dispersion[1],
+        ),
+    ):
+        if rows is None or surface is None or checks is None:
+            continue
+        if rows.dropped:
+            yield (
+                "rows_dropped",
+                (
+                    f"{rows.dropped:,} of the {name} rows had a gap and were left out. If gaps go with "
+                    "the outcome, as crashed runs may, the result is biased."
+                ),
+            )
+        if dispersion > 1:
+            yield (
+                "overdispersion",
+                (
+                    f"The {name} counts vary {dispersion:.2g} times as much as Poisson counts do. "
+                    "They were given that much less weight, which widens the intervals."
+                ),
+            )
+        # The physical surface only steadies the Bayesian loss; for the paper it is the target.
+        matters = name == "simulated" or fitted.settings.method == "paper"
+        if matters and checks.lost_freedom > LOST_FREEDOM:
+            rank = len(surface.centres)
+            yield (
+                "low_rank",
+                (
+                    f"Rank {rank} misses detail that the {name} table could show. Try "
+                    f"{option('rank', str(2 * rank))}, and see whether the result moves."
+                ),
+            )
+
+
+def _reach(fitted: Fitted) -> Iterator[Notice]:
+    experiment = fitted.experiment
+    controls, runs = experiment.controls, experiment.simulated
+    x = controls.to_unit(experiment.physical.inputs)
+    if beyond := int((np.abs(x - 0.5) > 0.501).any(axis=1).sum()):
+        uniform = fitted.settings.measure == "uniform" and fitted.settings.method != "likelihood"
+        role = "shape the fitted curve, but not the distance" if uniform else "count all the same"
+        yield (
+            "outside_range",
+            (f"{beyond:,} physical settings lie outside the controls' ranges. They {role}."),
+        )
+    if runs is None:
+        return
+    box = controls + experiment.parameters
+    low, high = box.to_unit(np.array([runs.inputs.min(axis=0), runs.inputs.max(axis=0)]))
+    needed = np.array([np.zeros(len(box)), np.ones(len(box))])
+    needed[:, : len(controls)] = x.min(axis=0), x.max(axis=0)
+    # A random design leaves a small margin by chance.
+    short = np.maximum(low - needed[0], needed[1] - high) > max(
+        0.05, min(5 / len(runs.trials), 0.2)
+    )
+    if names := [name for name, flag in zip(box.names, short, strict=True) if flag]:
+        what = "physical points" if short[: len(controls)].any() else "parameter ranges"
+        yield (
+            "outside_simulated",
+            (
+                f"The {what} reach beyond the simulator's runs in {listed(names)}, where the emulator "
+                "can only guess. Add runs there."
+            ),
+        )
+
+
+def _coverage(fitted: Fitted) -> Iterator[Notice]:
+    from scipy.spatial import KDTree
+
+    rows, controls = fitted.experiment.physical, fitted.experiment.controls
+    x = controls.to_unit(rows.inputs)
+    distance, _ = KDTree(x).query(sobol_points(256, len(controls)))
+    empty = np.mean(distance > 0.1 * len(controls))
+    cure = f"Use {option('measure', quoted('observed'))}"
+    if empty > 0.1:
+        yield (
+            "sparse_physical",
+            (
+                f"{empty:.0%} of the controls' range is far from any physical point, but the uniform "
+                f"measure gives it full weight. {cure}, or narrow the range."
+            ),
+        )
+    elif fitted.settings.method == "paper":
+        lower_half = rows.trials @ (np.sign(0.5 - x) + 1) / 2 / rows.trials.sum()
+        if (np.abs(lower_half - 0.5) > 0.2 + rows.trials.sum() ** -0.5).any():
+            yield (
+                "uneven_design",
+                (
+                    "The paper's standard error assumes trials spread evenly over the controls, and "
+                    f"these are not. {cure}, or method 'bayes'."
+                ),
+            )

@@ -1,0 +1,88 @@
+"""What a calibration leaves behind, on the host: all that predictions and saving need."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from binarycal._errors import InputError
+from binarycal._inference.emulator import Emulator, Simulator
+from binarycal._inference.posterior import make_loss, make_term
+from binarycal._inference.term import Term
+from binarycal._latent.surface import Surface
+from binarycal._tables.experiment import Experiment
+from binarycal._workflows.runtime import compiled
+from binarycal._workflows.units import Padded, on_cube, padded
+
+
+@dataclass(frozen=True)
+class Settings:
+    method: str
+    measure: str
+    family: str
+    outcome: str
+    trials: str | None
+    seed: int
+    draws: int
+    rank: int | str
+    dtype: str
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """Surfaces and parameters are on the unit cube, and rates in multiples of `unit`."""
+
+    experiment: Experiment
+    settings: Settings
+    unit: float
+    dispersion: tuple[float, float]  # physical, simulated
+    eta: Surface
+    emulator: Surface | None
+    function: Simulator | None  # also None in a loaded fit that was not given it again
+    estimate: Float[np.ndarray, " parameters"]
+    best: Float[np.ndarray, " parameters"]  # where the loss is least
+    covariance: Float[np.ndarray, "parameters parameters"]
+    draws: Float[np.ndarray, "chains draws parameters"]  # empty for the paper's method
+    log_density: Float[np.ndarray, "chains draws"]
+    function_values: Float[np.ndarray, " points"] | None = None  # by which to know it again
+
+    @property
+    def physical(self) -> Padded:
+        rows, box = self.experiment.physical, self.experiment.controls
+        return padded(rows, box, self.unit, self.dispersion[0])
+
+    @property
+    def simulator(self) -> Simulator:
+        if self.emulator is not None:
+            return Emulator(self.emulator)
+        if self.function is None:
+            raise InputError(
+                "This fit was made from a function, which a saved file cannot hold. Give it "
+                "again: binarycal.load(path, simulator=function)."
+            )
+        return on_cube(
+            self.function, self.experiment.controls, self.experiment.parameters, self.unit
+        )
+
+    @property
+    def flat_draws(self) -> Float[np.ndarray, "draws parameters"]:
+        return self.draws.reshape(-1, len(self.estimate))
+
+    def spread_draws(self, count: int) -> Float[np.ndarray, "count parameters"]:
+        """`count` draws from across all chains; without a posterior, the estimate."""
+        draws = self.flat_draws if self.draws.size else self.estimate[None]
+        return draws[np.linspace(0, len(draws) - 1, count).astype(int)]
+
+    def term(self, method: str) -> Term:
+        term = _term(
+            self.physical, self.eta, self.simulator, self.best, method, self.settings.measure
+        )
+        return term
+
+
+@compiled
+def _term(
+    physical: Padded, eta: Surface, simulator: Simulator, best: Any, method: str, measure: str
+) -> Term:
+    return make_term(make_loss(physical.data(), eta, simulator, method, measure), best)[0]

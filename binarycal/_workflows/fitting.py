@@ -1,0 +1,111 @@
+"""Run the compiled stages on a checked experiment."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from binarycal._inference.emulator import Emulator, Simulator
+from binarycal._inference.paper import Tuning
+from binarycal._latent.checks import Checks
+from binarycal._latent.likelihoods import FAMILIES
+from binarycal._latent.surface import Surface
+from binarycal._tables.box import Box
+from binarycal._tables.experiment import Experiment, Rows
+from binarycal._workflows import stages
+from binarycal._workflows.findings import Findings
+from binarycal._workflows.fitted import Fitted, Settings
+from binarycal._workflows.modes import find_modes, point_estimate
+from binarycal._workflows.priors import describe, read_priors
+from binarycal._workflows.progress import stage
+from binarycal._workflows.record import make_record
+from binarycal._workflows.runtime import key_from
+from binarycal._workflows.units import on_cube, padded, rate_unit
+
+
+def fit_experiment(
+    experiment: Experiment,
+    settings: Settings,
+    function: Simulator | None = None,
+    priors: Mapping[str, Any] | None = None,
+    tuning: Tuning | None = None,
+    progress: bool = False,
+    expected_runs: int = 0,
+) -> tuple[Fitted, dict[str, Any]]:
+    """The fit and its record. Padding to `expected_runs` lets a growing table keep its program."""
+    controls, parameters = experiment.controls, experiment.parameters
+    method, measure, dtype = settings.method, settings.measure, settings.dtype
+    prior, prior_sd = read_priors(priors, parameters)
+    unit = rate_unit(experiment, settings.family)
+    tuning = (tuning or Tuning()) if method == "paper" else None
+
+    def fit(rows: Rows, box: Box, at_least: int = 0) -> tuple[Surface, Checks, float]:
+        def with_dispersion(dispersion: float) -> tuple[Surface, Checks]:
+            table = padded(rows, box, unit, dispersion, at_least)
+            key, likelihood = key_from(settings.seed, len(box)), FAMILIES[settings.family]
+            options = len(controls), tuning, likelihood, settings.rank
+            return stages.fit_surface(key, table, *options, dtype=dtype)
+
+        (surface, checks), dispersion = with_dispersion(1.0), 1.0
+        if settings.family == "poisson" and _overdispersed(rows, checks):
+            # A surface bends to follow extra noise, so each fit reveals a little more of it.
+            for _ in range(3):
+                dispersion = max(_dispersion(rows, checks, dispersion), 1.0)
+                surface, checks = with_dispersion(dispersion)
+        return surface, checks, dispersion
+
+    with stage("Fitting the physical data (a new size of table is compiled first)", progress):
+        eta, eta_checks, eta_dispersion = fit(experiment.physical, controls)
+    emulator, run_checks, run_dispersion = None, None, 1.0
+    simulator: Simulator
+    if experiment.simulated is None:
+        assert function is not None
+        simulator = on_cube(function, controls, parameters, unit)
+    else:
+        with stage("Fitting the emulator", progress):
+            emulator, run_checks, run_dispersion = fit(
+                experiment.simulated, controls + parameters, expected_runs
+            )
+        simulator = Emulator(emulator)
+
+    count = len(parameters)
+    given = padded(experiment.physical, controls, unit, eta_dispersion), eta, simulator, count
+    with stage("Calibrating", progress):
+        if method == "paper":
+            solution = stages.solve_paper(*given, measure, dtype=dtype)
+        else:
+            options = method, measure, prior, settings.draws
+            solution = stages.solve_posterior(
+                key_from(settings.seed), *given, *options, dtype=dtype
+            )
+
+    draws, log_density, modes = np.empty((0, 0, count)), np.empty((0, 0)), []
+    estimate, covariance = solution.best, solution.covariance
+    if solution.samples is not None:
+        estimate, covariance = np.full(count, np.nan), np.full((count, count), np.nan)
+        if solution.samples.finished:
+            draws, log_density = solution.samples.draws, solution.samples.log_density
+            modes = find_modes(draws.reshape(-1, count).astype(float), log_density.ravel())
+            estimate = point_estimate(modes)
+            covariance = np.atleast_2d(np.cov(draws.reshape(-1, count).T))
+    arrays = (
+        np.asarray(a, float) for a in (estimate, solution.best, covariance, draws, log_density)
+    )
+    dispersion = eta_dispersion, run_dispersion
+    fitted = Fitted(experiment, settings, unit, dispersion, eta, emulator, function, *arrays)
+    findings = Findings(solution, modes, prior_sd, eta_checks, run_checks)
+    return fitted, make_record(fitted, findings, describe(priors))
+
+
+def _dispersion(rows: Rows, checks: Checks, assumed: float) -> float:
+    """Pearson's ratio, pooled between and within settings."""
+    within, freedom = rows.scatter
+    return float((assumed * checks.pearson + within) / (checks.freedom + freedom))
+
+
+def _overdispersed(rows: Rows, checks: Checks) -> bool:
+    within, freedom = rows.scatter
+    excess = checks.pearson + within - checks.freedom - freedom
+    variance_a_row = checks.pearson_variance / min(len(rows.trials), 1024)
+    each = 2 + (freedom + len(rows.trials)) / rows.outcomes.sum()
+    return bool(excess > 3 * np.sqrt(variance_a_row * checks.freedom + each * freedom))

@@ -1,0 +1,63 @@
+"""Separate modes among posterior draws, and the point estimate that respects them."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+Draws = Float[np.ndarray, "draws parameters"]
+
+CLUSTERED = 512
+LEAST_MASS = 0.05
+DEPTH = 2.5  # a valley must fall this far in log density below the lower of its two peaks
+
+
+class Mode(NamedTuple):
+    mass: float
+    draws: Draws
+
+
+def find_modes(draws: Draws, log_density: Float[np.ndarray, " draws"]) -> list[Mode]:
+    """The modes that hold a twentieth of the mass or more, heaviest first."""
+    from scipy.spatial import KDTree
+
+    scaled = draws / (draws.std(axis=0) + 1e-12)
+    _, distinct = np.unique(scaled, axis=0, return_index=True)
+    chosen = distinct[np.linspace(0, len(distinct) - 1, min(len(distinct), CLUSTERED)).astype(int)]
+    if len(chosen) < 32:
+        return [Mode(1.0, draws)]
+    tree = KDTree(scaled[chosen])
+    # Draws fall further below their peak, and more unevenly, the more parameters there are.
+    depth = DEPTH + 0.25 * (draws.shape[1] - 1)
+    peaks = _persistent_peaks(tree.query(scaled[chosen], k=16)[1], log_density[chosen], depth)
+    labels = peaks[tree.query(scaled)[1]]
+    modes = [Mode(float(np.mean(labels == peak)), draws[labels == peak]) for peak in set(peaks)]
+    heavy = sorted((m for m in modes if m.mass >= LEAST_MASS), key=lambda mode: -mode.mass)
+    return heavy if len(heavy) > 1 else [Mode(1.0, draws)]
+
+
+def point_estimate(modes: list[Mode]) -> Float[np.ndarray, " parameters"]:
+    """The mean of the heaviest mode: the overall mean could fall in the gap between two."""
+    return modes[0].draws.mean(axis=0)
+
+
+def _persistent_peaks(
+    neighbours: Int[np.ndarray, "points k"], height: Float[np.ndarray, " points"], depth: float
+) -> Int[np.ndarray, " points"]:
+    """Each point's peak: climb the graph of neighbours, then merge peaks over shallow passes."""
+    own = np.arange(len(height))
+    peak = neighbours[own, height[neighbours].argmax(axis=1)]
+    while (peak != peak[peak]).any():
+        peak = peak[peak]
+    start, end = np.repeat(own, neighbours.shape[1]), neighbours.ravel()
+    crossing = peak[start] != peak[end]
+    start, end = start[crossing], end[crossing]
+    passes = np.minimum(height[start], height[end])
+    for edge in np.argsort(-passes):
+        first, second = peak[start[edge]], peak[end[edge]]
+        if first == second:
+            continue
+        low, high = (first, second) if height[first] < height[second] else (second, first)
+        if height[low] - passes[edge] < depth:
+            peak[peak == low] = high
+    return peak
