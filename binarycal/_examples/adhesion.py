@@ -16,7 +16,7 @@ from binarycal._errors import CalibrationWarning, InputError
 from binarycal._examples import gillespie, master_equation
 from binarycal._examples.kinetics import Kinetics
 from binarycal._tables.cells import numbers
-from binarycal._tables.limits import check_count
+from binarycal._tables.limits import check_count, check_seed
 from binarycal._tables.sources import read_table
 from binarycal._tables.table import Request, Source
 
@@ -90,7 +90,7 @@ class Assay:
         dict, one number stands for a whole column. A pandas frame is copied with its index and
         its other columns. A run that hits the event limit gets NaN, and a warning.
         """
-        seed = check_count("seed", seed, 0, 2**32 - 1)
+        seed = check_seed(seed)
         table, values = _read_settings(settings)
         adhesion, hit_limit = gillespie.run_many(
             len(table),

@@ -27,7 +27,7 @@ def putt(
     return np.abs(rng.normal(0, np.radians(sigma))) < np.arcsin(CLEARANCE / distance)
 
 
-def simulated_putts(seed: int, settings: int = 512, tries: int = 100) -> pd.DataFrame:
+def simulated_putts(seed: int, settings: int = 512, tries: int = 1000) -> pd.DataFrame:
     runs = design(CONTROLS | PARAMETERS, settings, seed=seed)
     distance, sigma = np.repeat(runs.to_numpy(), tries, axis=0).T
     holed = putt(distance, sigma, np.random.default_rng([seed, 1])).reshape(settings, tries)

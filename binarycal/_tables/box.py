@@ -60,6 +60,11 @@ class Box:
         return [variable.name for variable in self.variables]
 
     @property
+    def ranges(self) -> dict[str, tuple[Any, ...]]:
+        """As the user would write them."""
+        return {v.name: (v.low, v.high, *["log"] * v.log) for v in self.variables}
+
+    @property
     def ends(self) -> Float[np.ndarray, "2 dim"]:
         return np.array([(v.low, v.high) for v in self.variables], dtype=float).T
 

@@ -28,6 +28,10 @@ def check_count(name: str, value: object, low: int, high: int) -> int:
     return int(value)
 
 
+def check_seed(seed: object) -> int:
+    return check_count("seed", seed, 0, 2**32 - 1)
+
+
 def check_level(level: object) -> float:
     if not (isinstance(level, Real) and 0 < float(level) < 1):
         raise InputError(f"level must lie between 0 and 1, as 0.95 does, not {level!r}.")

@@ -27,6 +27,11 @@ def option(name: str, value: str = "...") -> str:
     return f"{name}={value} ({flag})"
 
 
+def check_choice(name: str, value: object, choices: Sequence[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"Unknown {name} {quoted(value)}. Choose one of {listed(choices, 20)}.")
+
+
 def folded(name: str) -> str:
     """`name` without its case, accents, invisible marks and style of spacing."""
     name = unguarded(name.strip())

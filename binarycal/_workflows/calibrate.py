@@ -13,8 +13,15 @@ from binarycal._inference.paper import Tuning
 from binarycal._inference.posterior import DRAWS
 from binarycal._inference.sizes import Rank
 from binarycal._tables.experiment import Experiment, read_experiment
-from binarycal._tables.limits import MAX_DRAWS, MAX_EXACT_ROWS, MAX_RANK, check_count, check_size
-from binarycal._tables.names import listed, option, quoted
+from binarycal._tables.limits import (
+    MAX_DRAWS,
+    MAX_EXACT_ROWS,
+    MAX_RANK,
+    check_count,
+    check_seed,
+    check_size,
+)
+from binarycal._tables.names import check_choice, option, quoted
 from binarycal._tables.ranges import RangeSpec
 from binarycal._tables.table import Source
 from binarycal._workflows.fitted import Settings
@@ -111,11 +118,6 @@ def announced(fit: Calibration) -> Calibration:
     return fit
 
 
-def check_choice(name: str, value: object, choices: Sequence[str]) -> None:
-    if not isinstance(value, str) or value not in choices:
-        raise InputError(f"{option(name)} takes one of {listed(choices)}, not {quoted(value)}.")
-
-
 def check_settings(
     method: str,
     measure: str,
@@ -133,7 +135,7 @@ def check_settings(
         check_choice("rank", rank, ("auto", "exact"))
     else:
         rank = check_count("rank", rank, 2, MAX_RANK)
-    seed = check_count("seed", seed, 0, 2**32 - 1)
+    seed = check_seed(seed)
     draws = check_count("draws", draws, 100, MAX_DRAWS)
     return Settings(method, measure, family, outcome, trials, seed, draws, rank, check_dtype(dtype))
 

@@ -1,6 +1,7 @@
 """Warnings about the tables and the surfaces fitted to them, which hold for every method."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,9 +10,12 @@ from binarycal._tables.names import listed, option, quoted
 from binarycal._workflows.findings import Findings
 from binarycal._workflows.fitted import Fitted
 
-Notice = tuple[str, str]  # a code and a message
-
 LOST_FREEDOM = 5.0
+
+
+class Notice(NamedTuple):
+    code: str
+    message: str
 
 
 def data_notices(fitted: Fitted, findings: Findings) -> Iterator[Notice]:
@@ -35,7 +39,7 @@ def _emulator(findings: Findings) -> Iterator[Notice]:
         )
     else:
         return
-    yield "poor_emulator", f"The emulator predicts held-out runs {fault}."
+    yield Notice("poor_emulator", f"The emulator predicts held-out runs {fault}.")
 
 
 def _tables(fitted: Fitted, findings: Findings) -> Iterator[Notice]:
@@ -53,31 +57,25 @@ def _tables(fitted: Fitted, findings: Findings) -> Iterator[Notice]:
         if rows is None or surface is None or checks is None:
             continue
         if rows.dropped:
-            yield (
+            yield Notice(
                 "rows_dropped",
-                (
-                    f"{rows.dropped:,} of the {name} rows had a gap and were left out. If gaps go with "
-                    "the outcome, as crashed runs may, the result is biased."
-                ),
+                f"{rows.dropped:,} of the {name} rows had a gap and were left out. If gaps go with "
+                "the outcome, as crashed runs may, the result is biased.",
             )
         if dispersion > 1:
-            yield (
+            yield Notice(
                 "overdispersion",
-                (
-                    f"The {name} counts vary {dispersion:.2g} times as much as Poisson counts do. "
-                    "They were given that much less weight, which widens the intervals."
-                ),
+                f"The {name} counts vary {dispersion:.2g} times as much as Poisson counts do. "
+                "They were given that much less weight, which widens the intervals.",
             )
         # The physical surface only steadies the Bayesian loss; for the paper it is the target.
         matters = name == "simulated" or fitted.settings.method == "paper"
         if matters and checks.lost_freedom > LOST_FREEDOM:
             rank = len(surface.centres)
-            yield (
+            yield Notice(
                 "low_rank",
-                (
-                    f"Rank {rank} misses detail that the {name} table could show. Try "
-                    f"{option('rank', str(2 * rank))}, and see whether the result moves."
-                ),
+                f"Rank {rank} misses detail that the {name} table could show. Try "
+                f"{option('rank', str(2 * rank))}, and see whether the result moves.",
             )
 
 
@@ -104,12 +102,10 @@ def _reach(fitted: Fitted) -> Iterator[Notice]:
     )
     if names := [name for name, flag in zip(box.names, short, strict=True) if flag]:
         what = "physical points" if short[: len(controls)].any() else "parameter ranges"
-        yield (
+        yield Notice(
             "outside_simulated",
-            (
-                f"The {what} reach beyond the simulator's runs in {listed(names)}, where the emulator "
-                "can only guess. Add runs there."
-            ),
+            f"The {what} reach beyond the simulator's runs in {listed(names)}, where the emulator "
+            "can only guess. Add runs there.",
         )
 
 
@@ -122,20 +118,16 @@ def _coverage(fitted: Fitted) -> Iterator[Notice]:
     empty = np.mean(distance > 0.1 * len(controls))
     cure = f"Use {option('measure', quoted('observed'))}"
     if empty > 0.1:
-        yield (
+        yield Notice(
             "sparse_physical",
-            (
-                f"{empty:.0%} of the controls' range is far from any physical point, but the uniform "
-                f"measure gives it full weight. {cure}, or narrow the range."
-            ),
+            f"{empty:.0%} of the controls' range is far from any physical point, but the uniform "
+            f"measure gives it full weight. {cure}, or narrow the range.",
         )
     elif fitted.settings.method == "paper":
         lower_half = rows.trials @ (np.sign(0.5 - x) + 1) / 2 / rows.trials.sum()
         if (np.abs(lower_half - 0.5) > 0.2 + rows.trials.sum() ** -0.5).any():
-            yield (
+            yield Notice(
                 "uneven_design",
-                (
-                    "The paper's standard error assumes trials spread evenly over the controls, and "
-                    f"these are not. {cure}, or method 'bayes'."
-                ),
+                "The paper's standard error assumes trials spread evenly over the controls, and "
+                f"these are not. {cure}, or method 'bayes'.",
             )

@@ -8,7 +8,7 @@ import pandas as pd
 from jaxtyping import Float
 
 from binarycal._errors import InputError
-from binarycal._tables.limits import MAX_RUNS, check_count
+from binarycal._tables.limits import MAX_RUNS, check_count, check_seed
 from binarycal._tables.ranges import fixed_box
 from binarycal._workflows.orthogonal import neighbouring_sizes, orthogonal_array
 
@@ -42,7 +42,7 @@ def design(
     box = fixed_box(ranges, "input")
     size = check_count("size", size, 1, MAX_RUNS)
     replicates = check_count("replicates", replicates, 1, MAX_RUNS)
-    seed = check_count("seed", seed, 0, 2**32 - 1)
+    seed = check_seed(seed)
     check_count("size × replicates", size * replicates, 1, MAX_RUNS)
     unit = _KINDS[kind](size, len(box), np.random.default_rng(seed))
     return pd.DataFrame(np.repeat(box.from_unit(unit), replicates, axis=0), columns=box.names)

@@ -12,6 +12,7 @@ from binarycal._inference.posterior import make_loss, make_term
 from binarycal._inference.term import Term
 from binarycal._latent.surface import Surface
 from binarycal._tables.experiment import Experiment
+from binarycal._workflows.intervals import Figures, from_draws, from_normal
 from binarycal._workflows.runtime import compiled
 from binarycal._workflows.units import Padded, on_cube, padded
 
@@ -68,6 +69,12 @@ class Fitted:
     @property
     def flat_draws(self) -> Float[np.ndarray, "draws parameters"]:
         return self.draws.reshape(-1, len(self.estimate))
+
+    def figures(self, level: float) -> Figures:
+        box = self.experiment.parameters
+        if self.draws.size:
+            return from_draws(box, self.estimate, self.flat_draws, level)
+        return from_normal(box, self.estimate, self.covariance, level)
 
     def spread_draws(self, count: int) -> Float[np.ndarray, "count parameters"]:
         """`count` draws from across all chains; without a posterior, the estimate."""

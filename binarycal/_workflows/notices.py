@@ -24,7 +24,7 @@ def all_notices(
         found += [*_combination(fitted, findings), *_posterior(fitted, findings)]
         found += _misfit(fitted, findings)
     found += data_notices(fitted, findings)
-    return [{"code": code, "message": message} for code, message in found]
+    return [notice._asdict() for notice in found]
 
 
 def _point(box: Box, unit: np.ndarray) -> str:
@@ -39,52 +39,42 @@ def _names(box: Box, chosen: np.ndarray) -> str:
 def _solver(findings: Findings, diagnostics: dict[str, Any]) -> Iterator[Notice]:
     solution = findings.solution
     if not solution.converged:
-        yield (
+        yield Notice(
             "no_convergence",
-            (
-                "A solver stopped before it converged, so the estimate cannot be trusted. Try float64, "
-                "narrower ranges, or a larger penalty if the data are separable."
-            ),
+            "A solver stopped before it converged, so the estimate cannot be trusted. Try float64, "
+            "narrower ranges, or a larger penalty if the data are separable.",
         )
     if solution.samples is not None and not solution.samples.finished:
-        yield (
+        yield Notice(
             "sampler_failed",
-            (
-                "The sampler did not reach the posterior, so there is no estimate. Check that the "
-                "priors overlap the ranges, and narrow the ranges if the data are very precise."
-            ),
+            "The sampler did not reach the posterior, so there is no estimate. Check that the "
+            "priors overlap the ranges, and narrow the ranges if the data are very precise.",
         )
     elif diagnostics.get("r_hat") is not None:
         r_hat, ess = diagnostics["r_hat"], diagnostics["ess"]
         if not (r_hat < 1.1 and ess > 50 and diagnostics["acceptance"] > 0.02):
-            yield (
+            yield Notice(
                 "poor_mixing",
-                (
-                    f"The sampler's independent runs disagree (R-hat {r_hat:.2f}, {ess:.0f} effective "
-                    f"draws), so intervals and the masses of modes are rough. Raise {option('draws')}."
-                ),
+                f"The sampler's independent runs disagree (R-hat {r_hat:.2f}, {ess:.0f} effective "
+                f"draws), so intervals and the masses of modes are rough. Raise {option('draws')}.",
             )
 
 
 def _undetermined(fitted: Fitted, findings: Findings) -> Iterator[Notice]:
     if (loose := spread_left(fitted, findings) >= UNDETERMINED).any():
-        yield (
+        yield Notice(
             "not_determined",
-            (
-                f"The data do not determine {_names(fitted.experiment.parameters, loose)}: the "
-                "uncertainty is nearly that of the range or prior you gave. Do not quote the estimate."
-            ),
+            f"The data do not determine {_names(fitted.experiment.parameters, loose)}: the "
+            "uncertainty is nearly that of the range or prior you gave. Do not quote the estimate.",
         )
 
 
 def _boundary(box: Box, which: np.ndarray, consequence: str) -> Iterator[Notice]:
     if which.any():
-        yield (
+        yield Notice(
             "at_boundary",
-            (
-                f"The best value of {_names(box, which)} is at the edge of its range and may lie "
-                f"beyond it, so {consequence}. Widen the range, and simulate there."
-            ),
+            f"The best value of {_names(box, which)} is at the edge of its range and may lie "
+            f"beyond it, so {consequence}. Widen the range, and simulate there.",
         )
 
 
@@ -92,12 +82,10 @@ def _paper(fitted: Fitted, findings: Findings) -> Iterator[Notice]:
     solution, box = findings.solution, fitted.experiment.parameters
     yield from _boundary(box, np.asarray(on_boundary(solution.best)), "there is no standard error")
     if solution.singular:
-        yield (
+        yield Notice(
             "singular",
-            (
-                "The distance is flat in some direction (V or W is singular), so the data do not "
-                "determine every parameter and there is no standard error. Method 'bayes' shows which."
-            ),
+            "The distance is flat in some direction (V or W is singular), so the data do not "
+            "determine every parameter and there is no standard error. Method 'bayes' shows which.",
         )
     minima, objective = solution.minima, solution.objective
     values = minima.value[minima.distinct]
@@ -105,12 +93,10 @@ def _paper(fitted: Fitted, findings: Findings) -> Iterator[Notice]:
     # A tenth more distance, or a difference of two in log likelihood, is no real difference.
     margin = max(0.21 * minima.value[0], 4 * noise / fitted.physical.trials.sum())
     if (rivals := int(np.sum(values <= minima.value[0] + margin))) > 1:
-        yield (
+        yield Notice(
             "several_minima",
-            (
-                f"{rivals} minima fit almost equally well; the second is at "
-                f"{_point(box, minima.theta[1])}. The interval covers only the first."
-            ),
+            f"{rivals} minima fit almost equally well; the second is at "
+            f"{_point(box, minima.theta[1])}. The interval covers only the first.",
         )
 
 
@@ -127,12 +113,10 @@ def _combination(fitted: Fitted, findings: Findings) -> Iterator[Notice]:
         ridge *= np.sign(ridge[np.abs(ridge).argmax()])
         falling = ridge < -(0.1**0.5)
         against = f" while lowering {_names(box, falling)}" if falling.any() else " together"
-        yield (
+        yield Notice(
             "combination_not_determined",
-            (
-                f"Raising {_names(box, ridge > 0.1**0.5)}{against} hardly changes the fit. The data "
-                "determine only a combination of them: use the joint draws, or fix one from elsewhere."
-            ),
+            f"Raising {_names(box, ridge > 0.1**0.5)}{against} hardly changes the fit. The data "
+            "determine only a combination of them: use the joint draws, or fix one from elsewhere.",
         )
 
 
@@ -140,12 +124,10 @@ def _posterior(fitted: Fitted, findings: Findings) -> Iterator[Notice]:
     box, modes = fitted.experiment.parameters, findings.modes
     if len(modes) > 1:
         each = "; ".join(f"{m.mass:.0%} near {_point(box, m.draws.mean(axis=0))}" for m in modes)
-        yield (
+        yield Notice(
             "several_modes",
-            (
-                f"The posterior has {len(modes)} separate modes: {each}. The estimate is that of the "
-                "heaviest alone, and the interval spans them."
-            ),
+            f"The posterior has {len(modes)} separate modes: {each}. The estimate is that of the "
+            "heaviest alone, and the interval spans them.",
         )
     firm = spread_left(fitted, findings) < UNDETERMINED
     # A normal cut off at its peak has its mean 1.32 SDs from the cut.
@@ -153,12 +135,10 @@ def _posterior(fitted: Fitted, findings: Findings) -> Iterator[Notice]:
     yield from _boundary(box, firm & (room < 1.35), "the interval is cut off")
     share = findings.solution.emulator_share
     if (limited := share > 0.5).any():
-        yield (
+        yield Notice(
             "emulator_limited",
-            (
-                f"Up to {share.max():.0%} of the variance of {_names(box, limited)} comes from the "
-                "emulator. More simulator runs would remove that part; more physical data, the rest."
-            ),
+            f"Up to {share.max():.0%} of the variance of {_names(box, limited)} comes from the "
+            "emulator. More simulator runs would remove that part; more physical data, the rest.",
         )
 
 
@@ -171,11 +151,9 @@ def _misfit(fitted: Fitted, findings: Findings) -> Iterator[Notice]:
     meaning = "The estimate is the nearest fit, and need not be the true value."
     if fitted.settings.method == "likelihood":
         meaning = f"Method {quoted('likelihood')} assumes that it does: use {quoted('bayes')}."
-    yield (
+    yield Notice(
         "simulator_misfit",
-        (
-            "The simulator does not match the data at any parameter value. It is most clearly off "
-            f"near {_point(controls, findings.solution.nodes[worst])}, where it is too "
-            f"{'low' if gap > 0 else 'high'} by about {abs(gap):.2g}. {meaning}"
-        ),
+        "The simulator does not match the data at any parameter value. It is most clearly off "
+        f"near {_point(controls, findings.solution.nodes[worst])}, where it is too "
+        f"{'low' if gap > 0 else 'high'} by about {abs(gap):.2g}. {meaning}",
     )

@@ -3,7 +3,6 @@
 import dataclasses
 import math
 from importlib.metadata import version
-from statistics import NormalDist
 from typing import Any
 
 import numpy as np
@@ -15,21 +14,16 @@ from binarycal._tables.experiment import Rows
 from binarycal._workflows import stages
 from binarycal._workflows.findings import Findings, undetermined
 from binarycal._workflows.fitted import Fitted
+from binarycal._workflows.intervals import LEVEL
 from binarycal._workflows.notices import all_notices
-
-LEVEL = 0.95
 
 
 def make_record(fitted: Fitted, findings: Findings, priors: dict[str, str]) -> dict[str, Any]:
     experiment, solution = fitted.experiment, findings.solution
     box, minima = experiment.parameters, solution.minima
     diagnostics = _diagnostics(fitted, findings)
-    lower, upper = interval(fitted, LEVEL)
     columns = {
-        "estimate": box.from_unit(fitted.estimate),
-        "sd": _sd(fitted),
-        "lower": lower,
-        "upper": upper,
+        **fitted.figures(LEVEL)._asdict(),
         "determined": ~undetermined(fitted, findings),
         "emulator_share": solution.emulator_share if fitted.draws.size else [None] * len(box),
     }
@@ -66,8 +60,8 @@ def make_record(fitted: Fitted, findings: Findings, priors: dict[str, str]) -> d
             },
             "settings": {
                 **dataclasses.asdict(fitted.settings),
-                "controls": _ranges(experiment.controls),
-                "parameters": _ranges(box),
+                "controls": experiment.controls.ranges,
+                "parameters": box.ranges,
                 "priors": priors,
             },
             "hyperparameters": {
@@ -79,16 +73,6 @@ def make_record(fitted: Fitted, findings: Findings, priors: dict[str, str]) -> d
     )
 
 
-def interval(fitted: Fitted, level: float) -> Float[np.ndarray, "2 parameters"]:
-    """Equal tails: of the draws, or of a normal on the modelled scale, cut off at the range."""
-    if fitted.draws.size:
-        ends = np.quantile(fitted.flat_draws, [(1 - level) / 2, (1 + level) / 2], axis=0)
-    else:
-        half = NormalDist().inv_cdf((1 + level) / 2) * np.sqrt(np.diag(fitted.covariance))
-        ends = np.array([fitted.estimate - half, fitted.estimate + half])
-    return fitted.experiment.parameters.from_unit(ends)
-
-
 def strict(value: Any) -> Any:
     """Plain Python values, with None for every figure that does not exist."""
     if isinstance(value, np.ndarray | np.generic):
@@ -98,13 +82,6 @@ def strict(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [strict(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
-
-
-def _sd(fitted: Fitted) -> Float[np.ndarray, " parameters"]:
-    box = fitted.experiment.parameters
-    if fitted.draws.size:
-        return box.from_unit(fitted.flat_draws).std(axis=0, ddof=1)
-    return box.scale.slope(fitted.estimate) * np.sqrt(np.diag(fitted.covariance))
 
 
 def _diagnostics(fitted: Fitted, findings: Findings) -> dict[str, Any]:
@@ -131,10 +108,6 @@ def _diagnostics(fitted: Fitted, findings: Findings) -> dict[str, Any]:
 
 def _named(box: Box, unit: Float[np.ndarray, " dim"]) -> dict[str, float]:
     return dict(zip(box.names, box.from_unit(unit), strict=True))
-
-
-def _ranges(box: Box) -> dict[str, list[Any]]:
-    return {v.name: [v.low, v.high, *["log"] * v.log] for v in box.variables}
 
 
 def _table(rows: Rows | None, dispersion: float) -> dict[str, Any] | None:

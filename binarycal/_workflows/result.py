@@ -17,12 +17,12 @@ from binarycal._inference.emulator import Emulator, Simulator
 from binarycal._inference.term import Term
 from binarycal._tables.box import Box
 from binarycal._tables.experiment import Rows, read_points
-from binarycal._tables.limits import check_count, check_level
+from binarycal._tables.limits import check_level, check_seed
 from binarycal._tables.table import Source
 from binarycal._tables.writing import PathLike, check_writable
 from binarycal._workflows import predictions, saving, stages, summary
 from binarycal._workflows.fitted import Fitted
-from binarycal._workflows.record import LEVEL, interval
+from binarycal._workflows.intervals import LEVEL
 
 
 class Calibration:
@@ -70,8 +70,8 @@ class Calibration:
 
     def interval(self, level: float = LEVEL) -> pd.DataFrame:
         """The `lower` and `upper` end for each parameter, with equal tails. NaN if none exists."""
-        ends = interval(self._fitted, check_level(level))
-        return pd.DataFrame(ends.T, index=self._parameters.names, columns=["lower", "upper"])
+        _, _, lower, upper = self._fitted.figures(check_level(level))
+        return pd.DataFrame({"lower": lower, "upper": upper}, index=self._parameters.names)
 
     def correlation(self) -> pd.DataFrame:
         """Between the parameters, on their modelled scales."""
@@ -108,7 +108,7 @@ class Calibration:
         """First-order and total Sobol indices of the emulator, with 95% intervals."""
         from binarycal._workflows.sensitivity import sensitivity
 
-        return sensitivity(self._fitted, check_count("seed", seed, 0, 2**32 - 1))
+        return sensitivity(self._fitted, check_seed(seed))
 
     def emulator(self, key: PRNGKeyArray | None = None) -> Simulator:
         """The emulator as a JAX function p(x, theta); with a key, one of its posterior draws."""

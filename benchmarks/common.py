@@ -1,0 +1,35 @@
+"""What the benchmarks share: a pool with one worker a core, and Markdown tables."""
+
+import multiprocessing
+import os
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+import pandas as pd
+
+import binarycal as bc
+
+OUT = Path("out")
+
+
+def _start_worker(cores: "multiprocessing.Queue[int]") -> None:
+    core = cores.get()
+    if hasattr(os, "sched_setaffinity"):  # one core each beats workers whose threads compete
+        os.sched_setaffinity(0, {core})
+    bc.enable_cache()
+
+
+def pool() -> ProcessPoolExecutor:
+    context = multiprocessing.get_context("spawn")
+    linux = hasattr(os, "sched_getaffinity")
+    cores = sorted(os.sched_getaffinity(0)) if linux else range(os.cpu_count() or 1)
+    queue = context.Queue()
+    for core in cores:
+        queue.put(core)
+    return ProcessPoolExecutor(len(cores), context, _start_worker, (queue,))
+
+
+def markdown(rows: list[dict[str, object]]) -> str:
+    table = pd.DataFrame(rows).fillna("").astype(str)
+    lines = [table.columns, ["---"] * table.shape[1], *table.to_numpy()]
+    return "\n".join("| " + " | ".join(line) + " |" for line in lines)

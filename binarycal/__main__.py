@@ -1,0 +1,3 @@
+from binarycal._cli.main import main
+
+raise SystemExit(main())

@@ -1,0 +1,131 @@
+"""One function a command. Each checks where it will write before it starts to work."""
+
+import json as json_module
+import os
+import runpy
+import sys
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING, Any
+
+import binarycal as bc
+from binarycal._tables.names import quoted
+from binarycal._tables.writing import check_writable, csv_text, printable, write_csv
+from binarycal._workflows import summary
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+Ranges = Sequence[tuple[str, Any]]
+
+
+def calibrate(
+    physical: str, simulated: str, controls: Ranges, parameters: Ranges, **options: Any
+) -> None:
+    outputs = _outputs(options, [physical, simulated])
+    bc.enable_cache()
+    ranges = {"controls": _by_name(controls), "parameters": _by_name(parameters)}
+    _present(bc.calibrate(physical, simulated, **ranges, **options), **outputs)
+
+
+def example(name: str, **options: Any) -> None:
+    outputs = _outputs(options, [])
+    bc.enable_cache()
+    _present(bc.example(name, **options), **outputs)
+
+
+def show(saved: str, **options: Any) -> None:
+    outputs = _outputs(options, [saved])
+    bc.enable_cache()
+    _present(bc.load(saved), **outputs)
+
+
+def design(controls: Ranges = (), parameters: Ranges = (), **options: Any) -> None:
+    outputs = _outputs(options, [])
+    ranges = _by_name([*controls, *parameters])
+    if not ranges or None in ranges.values():
+        raise bc.InputError("A design needs ranges: --control NAME=LOW:HIGH, and --parameter too.")
+    _write(bc.design(ranges, **options), **outputs)
+
+
+def propose(saved: str, size: int, **options: Any) -> None:
+    outputs = _outputs(options, [saved])
+    bc.enable_cache()
+    _write(bc.load(saved).propose(size, **options), **outputs)
+
+
+def study(problem: str, **options: Any) -> None:
+    script, _, name = problem.rpartition(":")
+    outputs = _outputs(options, [script])
+    bc.enable_cache()
+    found = bc.study(_users_problem(script, name) if script else problem, **options)
+    table = found.summary()
+    if outputs.get("json"):
+        _print_json(table.astype(object).where(table.notna(), None).to_dict("records"))
+    else:
+        print(found)
+    if "output" in outputs:
+        write_csv(found.table, outputs["output"])
+
+
+def _users_problem(script: str, name: str) -> "bc.Problem":
+    try:
+        problem = runpy.run_path(script).get(name)
+    except Exception as error:
+        raise bc.InputError(
+            f"Cannot run {printable(script)} ({type(error).__name__}: {printable(error)}). "
+            "Give a Python file that defines a binarycal.Problem."
+        ) from None
+    if not isinstance(problem, bc.Problem):
+        raise bc.InputError(
+            f"{printable(script)} must define {quoted(name)} as a binarycal.Problem."
+        )
+    return problem
+
+
+def _by_name(ranges: Ranges) -> dict[str, Any]:
+    names = [name for name, _ in ranges]
+    for name in names:
+        if names.count(name) > 1:
+            raise bc.InputError(f"{quoted(name)} is named twice. Name it once.")
+    return dict(ranges)
+
+
+def _outputs(options: dict[str, Any], inputs: Iterable[str]) -> dict[str, Any]:
+    """Take the output options out of `options`, refusing any path that could not be written."""
+    outputs = {
+        key: options.pop(key) for key in ("json", "save", "report", "output") if key in options
+    }
+    paths = [check_writable(path, inputs) for key, path in outputs.items() if key != "json"]
+    if len(set(map(os.path.realpath, paths))) < len(paths):
+        raise bc.InputError("--save and --report name the same file. Give each its own.")
+    return outputs
+
+
+def _present(
+    fit: "bc.Calibration", json: bool = False, save: str | None = None, report: str | None = None
+) -> None:
+    record = fit.to_dict()
+    try:
+        if save:
+            fit.save(save)
+    finally:  # a full disk must not cost the answer as well
+        if json:
+            _print_json(record)
+        else:
+            print(summary.as_text(record, warnings=False), flush=True)
+        for line in summary.warning_lines(record):
+            print(line, file=sys.stderr)
+    if report:
+        fit.report(report)
+        print(f"Wrote {printable(report)}.", file=sys.stderr)
+
+
+def _print_json(value: Any) -> None:
+    print(json_module.dumps(value, indent=2, allow_nan=False), flush=True)
+
+
+def _write(table: "pd.DataFrame", output: str | None = None) -> None:
+    if output:
+        write_csv(table, output)
+    else:
+        sys.stdout.write(csv_text(table))

@@ -1,0 +1,154 @@
+"""The command's arguments. Nothing here loads JAX."""
+
+import argparse
+from typing import Any, NoReturn
+
+from binarycal._errors import InputError
+from binarycal._tables.writing import printable
+
+RANGE = "NAME[=LOW:HIGH[:log]]"
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        # An abbreviation that works today would break when a later release adds a flag.
+        super().__init__(allow_abbrev=False, **options)
+
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{printable(message)}. See `{self.prog} --help`.")
+
+
+def named_range(text: str) -> tuple[str, tuple[Any, ...] | None]:
+    name, equals, ends = text.rpartition("=")
+    if not equals or not name or (":" not in ends and not ends[:1].isdigit()):
+        return text, None
+    try:
+        low, high, *scale = ends.split(":")
+        return name, (float(low), float(high), *scale)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not {RANGE}, such as dose=0.5:4") from None
+
+
+def size(text: str) -> tuple[int, int]:
+    try:
+        physical, runs = map(int, text.split(":"))
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not POINTS:RUNS, such as 50:400") from None
+    return physical, runs
+
+
+def rank(text: str) -> int | str:
+    return int(text) if text.isdecimal() else text
+
+
+def make_parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="binarycal", description="Calibrate simulators whose output is yes or no."
+    )
+    parser.add_argument("--version", action="store_true", help="print the version")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND")
+
+    def command(name: str, purpose: str) -> argparse.ArgumentParser:
+        # Options that are not given are left out, so their defaults are those of the library.
+        return commands.add_parser(
+            name, help=purpose, description=purpose, argument_default=argparse.SUPPRESS
+        )
+
+    sub = command("calibrate", "estimate parameters from a physical and a simulated table")
+    sub.add_argument("physical", help="the table of real observations")
+    sub.add_argument("simulated", help="the table of simulator runs")
+    sub.add_argument("--outcome", required=True, metavar="COL", help="the outcomes, or successes")
+    sub.add_argument("--trials", metavar="COL", help="the trials a row, or the exposure")
+    _ranges(sub, required=True)
+    sub.add_argument("--family", help="binomial (default), or poisson for counts")
+    _fitting(sub)
+    _reading(sub)
+    _results(sub)
+
+    sub = command("example", "run a built-in calibration")
+    sub.add_argument("name", help="putting, adhesion, example1 or example2")
+    _fitting(sub)
+    _results(sub)
+
+    sub = command("show", "print or report a saved result")
+    sub.add_argument("saved", help="a file written by --save")
+    _results(sub, save=False)
+
+    sub = command("design", "write the settings at which to run a simulator")
+    _ranges(sub, required=False)
+    sub.add_argument("--size", type=int, required=True, metavar="N", help="distinct settings")
+    sub.add_argument("--kind", help="sobol (default), lhs or oa-lhs")
+    sub.add_argument("--replicates", type=int, metavar="N", help="runs at each setting (1)")
+    _table(sub)
+
+    sub = command("propose", "write the next settings to run, from a saved result")
+    sub.add_argument("saved", help="a file written by --save")
+    sub.add_argument("--size", type=int, required=True, metavar="N", help="how many runs")
+    _table(sub)
+
+    sub = command("study", "measure accuracy and coverage over many simulated data sets")
+    sub.add_argument("problem", help="a built-in name, such as example1, or FILE.py:NAME")
+    many: dict[str, Any] = {"action": "extend", "nargs": "+"}
+    sub.add_argument(
+        "--size", dest="sizes", type=size, required=True, metavar="POINTS:RUNS", **many
+    )
+    methods = "bayes (default), likelihood, paper, centre or naive"
+    sub.add_argument("--method", dest="methods", metavar="M", help=methods, **many)
+    sub.add_argument("--replicates", type=int, metavar="N", help="how many (100)")
+    _numerics(sub)
+    sub.add_argument("--checkpoint", metavar="FOLDER", help="keep finished chunks, and resume")
+    sub.add_argument("--json", action="store_true", help="print the summary as JSON")
+    _table(sub, "also write every replicate to this CSV file")
+    return parser
+
+
+def _ranges(parser: argparse.ArgumentParser, required: bool) -> None:
+    for role, purpose in (("control", "set in both experiments"), ("parameter", "to be estimated")):
+        parser.add_argument(
+            f"--{role}",
+            dest=f"{role}s",
+            action="append",
+            type=named_range,
+            required=required,
+            metavar=RANGE,
+            help=f"an input {purpose}; repeat for each",
+        )
+
+
+def _numerics(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--measure", metavar="M", help="uniform (default) or observed")
+    parser.add_argument("--dtype", help="float64 (default) or float32")
+
+
+def _seed(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--seed", type=int, metavar="N", help="the same seed, the same result (0)")
+
+
+def _fitting(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--method", metavar="M", help="bayes (default), likelihood or paper")
+    _numerics(parser)
+    _seed(parser)
+    parser.add_argument("--draws", type=int, metavar="N", help="posterior draws (2048)")
+    parser.add_argument("--rank", type=rank, help="auto (default), exact, or a number")
+
+
+def _reading(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("reading tables")
+    group.add_argument("--success", metavar="LABEL", help="the outcome that is a success")
+    group.add_argument("--drop-missing", action="store_true", help="leave out rows with a gap")
+    group.add_argument("--sheet", action="append", help="a sheet; twice for physical, simulated")
+    group.add_argument("--decimal", metavar="MARK", help="the decimal mark: . or ,")
+    group.add_argument("--encoding", help="of text files, such as cp1251")
+
+
+def _results(parser: argparse.ArgumentParser, save: bool = True) -> None:
+    group = parser.add_argument_group("output")
+    group.add_argument("--json", action="store_true", help="print JSON instead of a summary")
+    group.add_argument("--report", metavar="FILE", help="write a self-contained HTML page")
+    if save:
+        group.add_argument("--save", metavar="FILE", help="keep the result, for show and propose")
+
+
+def _table(parser: argparse.ArgumentParser, purpose: str = "a CSV file (standard output)") -> None:
+    _seed(parser)
+    parser.add_argument("--output", metavar="FILE", help=purpose)

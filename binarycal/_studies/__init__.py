@@ -1,0 +1,1 @@
+"""Replicate studies: how accurate is a method, and do its intervals cover?"""

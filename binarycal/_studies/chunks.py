@@ -1,0 +1,131 @@
+"""One chunk of replicates: vmapped in batches of bounded memory, and sharded over the devices."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, PartitionSpec
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+
+from binarycal._inference.paper import EXACT_ROWS, estimate
+from binarycal._inference.posterior import posterior
+from binarycal._latent.data import Data
+from binarycal._latent.likelihoods import FAMILIES
+from binarycal._latent.lowrank import HELD_ROWS
+from binarycal._studies.naive import naive_estimate
+from binarycal._studies.problem import Problem, Replicate, draw_replicate
+from binarycal._workflows.intervals import Figures, from_draws, from_normal
+from binarycal._workflows.modes import find_modes, point_estimate
+from binarycal._workflows.runtime import compiled, key_from
+
+COLUMNS = ("truth", "estimate", "sd", "lower", "upper", "asymptotic_sd")
+BATCH_BYTES = 2**30  # on each device
+CPU_LANES = 2  # a wider vmap waits for its slowest lane, and falls out of the cache
+
+
+@dataclasses.dataclass(frozen=True)
+class Chunk:
+    problem: Problem
+    physical: int
+    simulated: int  # 0 for the exact simulator
+    method: str
+    measure: str
+    dtype: str
+    seed: int
+    start: int
+    stop: int
+
+
+def run_chunk(chunk: Chunk) -> Float[np.ndarray, "replicates parameters columns"]:
+    """`COLUMNS` in the user's units. A replicate that failed has NaN for its estimate."""
+    problem, width = chunk.problem, _lanes(chunk) * jax.local_device_count()
+    box, rows = problem._parameters, []
+    for first in range(chunk.start, chunk.stop, width):
+        indices = np.arange(first, first + width)
+        keys = np.stack([key_from(chunk.seed, int(index)) for index in indices])
+        sizes = chunk.physical, chunk.simulated
+        batch = _draw(problem, keys, *sizes, chunk.measure, dtype=chunk.dtype)
+        for lane, figures in enumerate(_estimates(chunk, keys, batch)[: chunk.stop - first]):
+            truth = batch.truth[lane].astype(float)
+            theorem = box.scale.slope(truth) * batch.asymptotic_sd[lane]
+            rows.append(np.column_stack([box.from_unit(truth), *figures, theorem]))
+    return np.array(rows)
+
+
+def _lanes(chunk: Chunk) -> int:
+    rows = max(chunk.physical, chunk.simulated)
+    exact = chunk.method == "paper" and rows <= EXACT_ROWS
+    elements = 8 * rows**2 if exact else 4096 * min(rows, HELD_ROWS) + 64 * rows
+    most = CPU_LANES if jax.default_backend() == "cpu" else 256
+    return max(1, min(most, BATCH_BYTES // (8 * elements + 2**24)))
+
+
+def _estimates(chunk: Chunk, keys: np.ndarray, batch: Replicate) -> list[Figures]:
+    box = chunk.problem._parameters
+    unknown = np.full((len(box), len(box)), np.nan)
+    if chunk.method == "centre":
+        return [from_normal(box, np.full(len(box), 0.5), unknown)] * len(keys)
+    if chunk.method == "naive":
+        lanes = (jax.tree.map(lambda a, i=lane: a[i], batch) for lane in range(len(keys)))
+        found = [naive_estimate(lane, int(key[0])) for lane, key in zip(lanes, keys, strict=True)]
+        return [from_normal(box, theta, unknown) for theta in found]
+
+    exact = None if chunk.simulated else chunk.problem
+    options = chunk.method, chunk.measure, chunk.problem.family
+    results = []
+    for first, second, usable in zip(
+        *_fit(keys, batch, exact, *options, dtype=chunk.dtype), strict=True
+    ):
+        if not (usable and np.isfinite(first).all()):
+            results.append(from_normal(box, unknown[0], unknown))
+        elif chunk.method == "paper":
+            results.append(from_normal(box, first, second))
+        else:
+            draws = first.reshape(-1, len(box)).astype(float)
+            centre = point_estimate(find_modes(draws, second.ravel()))
+            results.append(from_draws(box, centre, draws))
+    return results
+
+
+def over_devices(function: Callable[..., PyTree], *batches: PyTree) -> PyTree:
+    """`vmap`, with an equal share of the lanes on each device."""
+    mesh, lanes = Mesh(jax.local_devices(), "lanes"), PartitionSpec("lanes")
+    mapped = jax.vmap(function)
+    return jax.shard_map(mapped, mesh=mesh, in_specs=lanes, out_specs=lanes, check_vma=False)(
+        *batches
+    )
+
+
+@compiled
+def _draw(problem: Problem, keys: Array, physical: int, simulated: int, measure: str) -> Replicate:
+    return over_devices(
+        lambda key: draw_replicate(problem, key, physical, simulated, measure), keys
+    )
+
+
+@compiled
+def _fit(
+    keys: Array, batch: Replicate, exact: Problem | None, method: str, measure: str, family: str
+) -> tuple[Array, Array, Array]:
+    """Apart from `_draw`, so that problems of one shape share this much larger program."""
+
+    def one(key: PRNGKeyArray, replicate: Replicate) -> tuple[Array, Array, Array]:
+        simulated: Data | Any = replicate.simulated
+        if exact is not None:
+            simulated = exact._simulator_for(replicate.truth)
+        given = jax.random.fold_in(key, 2**31 - 1), replicate.physical, simulated
+        options: dict[str, Any] = {
+            "parameters": len(replicate.truth),
+            "measure": measure,
+            "likelihood": FAMILIES[family],
+        }
+        if method == "paper":
+            found = estimate(*given, **options)
+            return found.theta, found.covariance, found.converged
+        drawn = posterior(*given, method=method, **options)
+        samples = drawn.samples
+        return samples.draws, samples.log_density, drawn.converged & samples.finished
+
+    return over_devices(one, keys, batch)

@@ -1,0 +1,19 @@
+"""The paper's baseline: the θ at which a random forest misclassifies the fewest physical points."""
+
+import numpy as np
+from jaxtyping import Float
+
+from binarycal._inference.nodes import sobol_points
+from binarycal._studies.problem import Replicate
+
+
+def naive_estimate(replicate: Replicate, seed: int) -> Float[np.ndarray, " parameters"]:
+    from sklearn.ensemble import RandomForestClassifier
+
+    physical, runs, count = replicate.physical, replicate.simulated, len(replicate.truth)
+    forest = RandomForestClassifier(random_state=seed).fit(runs.inputs, runs.outcomes)
+    # Shuffled, so that ties in the count of errors are broken at random.
+    grid = np.random.default_rng(seed).permutation(sobol_points(min(64**count, 512), count))
+    x = np.tile(physical.inputs, (len(grid), 1))
+    predicted = forest.predict(np.hstack([x, np.repeat(grid, len(physical), axis=0)]))
+    return grid[(predicted.reshape(len(grid), -1) != physical.outcomes).sum(axis=1).argmin()]
