@@ -45,6 +45,7 @@ def _closed_form(order: float, log_scale: float, z: Float[Array, "..."]) -> Floa
     """Half-integer orders: a polynomial times exp(−z)."""
     degree = int(abs(order))
     scale = math.sqrt(math.pi / 2) * math.exp(log_scale)
+    z = jnp.minimum(z, 750.0)  # exp(−z) is zero by here, and the polynomial has yet to overflow
     polynomial = jnp.zeros_like(z)
     for k in range(degree + 1):
         polynomial = (

@@ -19,7 +19,8 @@ class Data(eqx.Module):
     trials: Float[Array, " rows"]
 
     def __init__(self, inputs: ArrayLike, outcomes: ArrayLike, trials: ArrayLike = 1.0) -> None:
-        points = jnp.asarray(inputs, jnp.result_type(inputs, float))
+        points = jnp.asarray(inputs)
+        points = points.astype(jnp.result_type(points, float))
         self.inputs = points[:, None] if points.ndim == 1 else points
         self.outcomes = jnp.asarray(outcomes, points.dtype)
         self.trials = jnp.broadcast_to(jnp.asarray(trials, points.dtype), self.outcomes.shape)

@@ -31,7 +31,9 @@ class _State(NamedTuple):
 def slopes(likelihood: Likelihood, data: Data, latent: Rows) -> tuple[Rows, Rows]:
     """The log likelihood's gradient, and its negated second derivative W."""
     mean = likelihood.mean(jnp.where(data.trials > 0, latent, 0.0))
-    return data.outcomes - data.trials * mean, data.trials * likelihood.variance(mean)
+    # A probability can round to one, which would leave a flat intercept with no curvature at all.
+    curvature = jnp.maximum(data.trials * likelihood.variance(mean), 1e-14)
+    return data.outcomes - data.trials * mean, curvature
 
 
 def log_posterior(
@@ -65,7 +67,10 @@ def find_mode(
 
     _, curvature = slopes(likelihood, fixed_data, fixed_basis.latent(end.coefficients))
     coefficients = implicit_root(residual, end.coefficients, fixed_basis.solver(curvature, False))
-    return Mode(coefficients, basis.latent(coefficients), end.change <= tolerance)
+    # With one class and a flat intercept the optimum is at infinity: only rounding ends the steps.
+    mixed = likelihood.variance(data.outcomes.sum() / data.trials.sum()) > 0
+    converged = (end.change <= tolerance) & (mixed | (basis.intercept_precision > 0))
+    return Mode(coefficients, basis.latent(coefficients), converged)
 
 
 def _iterate(
