@@ -1,0 +1,80 @@
+"""What a plot must say about its fit, and an estimate drawn only where it can be trusted."""
+
+from typing import TYPE_CHECKING
+
+from binarycal._errors import InputError
+from binarycal._plots.canvas import GREY, ORANGE
+from binarycal._plots.labels import set_title, shortened
+from binarycal._tables.names import listed
+from binarycal._workflows.fitted import Fitted
+from binarycal._workflows.result import Calibration
+from binarycal._workflows.summary import Record, parameter_rows
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def opened(fit: Calibration) -> tuple[Fitted, Record]:
+    if not isinstance(fit, Calibration):
+        raise InputError(
+            f"This plot takes the result of calibrate or load, not a {type(fit).__name__}."
+        )
+    return fit._fitted, fit._record
+
+
+def has_estimate(record: Record) -> bool:
+    return all(figures["estimate"] is not None for figures in record["parameters"].values())
+
+
+def has_failed(record: Record) -> bool:
+    return not (has_estimate(record) and record["diagnostics"]["converged"])
+
+
+def notes(record: Record) -> list[str]:
+    """For every plot of the fit."""
+    lines = [str(record["note"]).rstrip(".") + "."] if record.get("note") else []
+    return lines + ["The fit failed, so do not rely on this plot."] * has_failed(record)
+
+
+def doubts(record: Record) -> list[str]:
+    """For a plot that depends on the estimate."""
+    lines = notes(record)
+    if has_failed(record):
+        return lines
+    if loose := [name for name, words in _verdicts(record).items() if words == "not determined"]:
+        lines.append(f"Not determined by the data: {listed(loose)}.")
+    # The mean of a curved ridge lies off it, which would otherwise look like a poor simulator.
+    least, here = record["minima"][0]["l2_distance"], record["l2_distance"]
+    if loose and here > 2 * least:
+        lines.append(
+            f"The L2 distance is {here:.2g} at the estimate, but {least:.2g} at its least."
+        )
+    if len(record["modes"]) > 1:
+        lines.append(f"The estimate is that of the heaviest of {len(record['modes'])} modes.")
+    if any(warning["code"] == "at_boundary" for warning in record["warnings"]):
+        lines.append("The best fit is at the edge of a range.")
+    return lines
+
+
+def is_firm(record: Record, name: str) -> bool:
+    return record["parameters"][name]["determined"] and not has_failed(record)
+
+
+def mark_estimate(ax: "Axes", record: Record, name: str) -> None:
+    """The summary's words as a title and, if it is firm, the estimate with its interval."""
+    set_title(ax, f"{shortened(name)}: {_verdicts(record)[name]}")
+    if not is_firm(record, name):
+        ax.title.set(color=GREY, style="italic")
+        return
+    figures, modes = record["parameters"][name], record["modes"]
+    spans, label = [(figures["lower"], figures["upper"])], f"{record['level']:.0%} interval"
+    if len(modes) > 1:  # one interval would cover the valley between them
+        spans, label = [(m["lower"][name], m["upper"][name]) for m in modes], f"{label} of a mode"
+    ax.axvline(figures["estimate"], color=ORANGE, linewidth=1.2, label="estimate")
+    for span in spans:
+        ax.axvspan(*span, color=ORANGE, alpha=0.13, linewidth=0, zorder=0, label=label)
+
+
+def _verdicts(record: Record) -> dict[str, str]:
+    rows = parameter_rows(record)[1:]
+    return {name: row[1] for name, row in zip(record["parameters"], rows, strict=True)}
