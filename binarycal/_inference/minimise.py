@@ -85,8 +85,9 @@ def _descend(objective: Objective, start: Theta) -> tuple[Theta, Array, Array]:
     lengths = jnp.asarray(0.3 ** np.arange(8), start.dtype)
 
     def step(state: tuple) -> tuple:
-        theta, value, _, count = state
+        theta, value, _, count, _ = state
         hessian, gradient = jax.jacfwd(lambda t: (jax.grad(objective)(t),) * 2, has_aux=True)(theta)
+        blind = (jnp.isnan(gradient) & ~on_boundary(theta)).any()  # a stop here proves nothing
         hessian, gradient = jnp.nan_to_num(hessian), jnp.nan_to_num(gradient)
         held = ((theta <= 1e-4) & (gradient > 0)) | ((theta >= 1 - 1e-4) & (gradient < 0))
         curvature, axes = jnp.linalg.eigh(jnp.where(held | held[:, None], 0.0, hessian))
@@ -102,11 +103,12 @@ def _descend(objective: Objective, start: Theta) -> tuple[Theta, Array, Array]:
         settled = ~moved | (jnp.abs(trials[best] - theta).max() < 0.3 * eps**0.5)
         settled |= values[best] >= value
         kept = jnp.where(moved, trials[best], theta), jnp.where(moved, values[best], value)
-        return *kept, settled, count + 1
+        return *kept, settled, count + 1, blind
 
-    first = start, objective(start), jnp.array(False), 0
-    theta, value, settled, _ = jax.lax.while_loop(lambda s: ~s[2] & (s[3] < MAX_STEPS), step, first)
-    return theta, value, settled & jnp.isfinite(value)
+    first = start, objective(start), jnp.array(False), 0, jnp.array(False)
+    end = jax.lax.while_loop(lambda s: ~s[2] & (s[3] < MAX_STEPS), step, first)
+    theta, value, settled, _, blind = end
+    return theta, value, settled & ~blind & jnp.isfinite(value)
 
 
 def _distinct(objective: Objective, theta: Points, value: Array) -> Bool[Array, " starts"]:
