@@ -1,0 +1,131 @@
+"""Both samplers against closed forms, and the calibration term against the sandwich."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import optimize, stats
+from scipy.special import expit
+
+from binarycal._inference.minimise import search
+from binarycal._inference.posterior import make_loss, make_term
+from binarycal._inference.sampler import quadrature, tempered_smc
+from binarycal.core import Data, Matern, fit_gp
+
+KEY, DRAWS = jax.random.key(0), 8192
+
+
+@jax.jit(static_argnums=0)
+def _sample(sampler, masses, means, covariances, limit):
+    precisions = jnp.linalg.inv(covariances)
+    heights = jnp.log(masses) + 0.5 * jnp.linalg.slogdet(precisions)[1]
+
+    def log_density(theta):
+        squares = jnp.einsum("ki,kij,kj->k", theta - means, precisions, theta - means)
+        return jnp.where(theta[0] < limit, jax.nn.logsumexp(heights - squares / 2), -jnp.inf)
+
+    return sampler(KEY, log_density, means, DRAWS)
+
+
+def sample(sampler, means, covariances, mass=0.5, limit=2.0):
+    """Draws from a mixture of two normals, cut off where the first coordinate passes `limit`."""
+    masses = np.array([mass, 1 - mass])
+    found = _sample(sampler, masses, np.array(means), np.array(covariances), limit)
+    return np.asarray(found.draws).reshape(DRAWS, -1), found
+
+
+SAMPLERS = pytest.mark.parametrize(("sampler", "dim"), [(quadrature, 1), (tempered_smc, 2)])
+# The greatest gap in a distribution function. For SMC, it allows a quarter of the draws to count.
+GAP = {quadrature: 0.002, tempered_smc: 1.95 / (DRAWS / 4) ** 0.5}
+
+
+@SAMPLERS
+@pytest.mark.parametrize("sd", [0.05, 1e-4])
+def test_a_correlated_normal(sampler, dim, sd):
+    mean, covariance = (
+        np.array([0.4, 0.6])[:dim],
+        sd**2 * np.array([[1, 0.9], [0.9, 1]])[:dim, :dim],
+    )
+    draws, found = sample(sampler, [mean] * 2, [covariance] * 2)
+    white = np.linalg.solve(np.linalg.cholesky(covariance), (draws - mean).T)
+    assert found.finished
+    assert max(stats.kstest(row, "norm").statistic for row in white) < GAP[sampler]
+    assert_allclose(np.cov(white), np.eye(dim), atol=3 * GAP[sampler])
+    assert np.ptp(np.ravel(found.log_density) + 0.5 * (white**2).sum(axis=0)) < 0.1
+
+
+@SAMPLERS
+def test_two_modes_have_their_masses(sampler, dim):
+    covariances = [0.01**2 * np.eye(dim), 0.04**2 * np.eye(dim)]
+    draws, found = sample(sampler, [[0.2] * dim, [0.75] * dim], covariances, mass=0.3)
+
+    def exact(t):
+        return 0.3 * stats.norm.cdf(t, 0.2, 0.01) + 0.7 * stats.norm.cdf(t, 0.75, 0.04)
+
+    assert found.finished
+    assert stats.kstest(draws[:, 0], exact).statistic < GAP[sampler]
+
+
+@SAMPLERS
+@pytest.mark.parametrize("limit", [0.1, 0.43])
+def test_an_excluded_region_gets_no_draws(sampler, dim, limit):
+    draws, found = sample(sampler, [[0.5] * dim] * 2, [0.1**2 * np.eye(dim)] * 2, limit=limit)
+    exact = stats.truncnorm(-5, (limit - 0.5) / 0.1, 0.5, 0.1)
+    assert found.finished and np.isfinite(found.log_density).all()
+    assert draws[:, 0].max() < limit
+    assert stats.kstest(draws[:, 0], exact.cdf).statistic < GAP[sampler]
+
+
+@SAMPLERS
+def test_a_density_with_no_mass_is_flagged(sampler, dim):
+    assert not sample(sampler, [[0.5] * dim] * 2, [np.eye(dim)] * 2, limit=-1.0)[1].finished
+
+
+def truth(x):
+    return expit(3 * x - 1.5 + 1.2 * np.sin(7 * x))
+
+
+def imperfect(x, theta):
+    return jax.nn.sigmoid(8 * (theta[0] - 0.5) + 6 * x[0] - 3)
+
+
+def l2_fit(x, weights, values):
+    """The minimiser, with the loss's second derivative and the simulator's slope there."""
+
+    def curve(theta):
+        return expit(8 * (theta - 0.5) + 6 * x - 3)
+
+    def loss(theta):
+        return weights @ (values - curve(theta)) ** 2
+
+    best = optimize.minimize_scalar(loss, bounds=(0, 1), options={"xatol": 1e-10}).x
+    hessian = (loss(best + 1e-4) - 2 * loss(best) + loss(best - 1e-4)) / 1e-8
+    return best, hessian, 8 * curve(best) * (1 - curve(best))
+
+
+@pytest.mark.parametrize("measure", ["uniform", "observed"])
+def test_the_term_has_the_sandwich_variance(measure):
+    rows = 100
+    x = (np.arange(rows) + 0.5) / rows
+    trials = np.round(200 + 3000 * x**2)
+    outcomes = np.random.default_rng(0).binomial(trials.astype(int), truth(x))
+    weights = trials / trials.sum() if measure == "observed" else np.full(rows, 1 / rows)
+    _, hessian, slope = l2_fit(x, weights, truth(x))
+    sd = 2 * np.sqrt((weights * slope) ** 2 @ (truth(x) * (1 - truth(x)) / trials)) / hessian
+    best, *_ = l2_fit(x, weights, outcomes / trials)
+
+    @jax.jit
+    def run(physical):
+        eta = fit_gp(physical, Matern(0.3, 2.0), intercept_sd=5.0)
+        loss = make_loss(physical, eta, imperfect, "bayes", measure)
+        lowest = search(loss, 1, 4, float).theta
+        term, _ = make_term(loss, lowest[0])
+        samplers = [quadrature, tempered_smc] if measure == "uniform" else [quadrature]
+        return [sampler(KEY, term, lowest, DRAWS).draws.ravel() for sampler in samplers]
+
+    exact, *sampled = map(np.asarray, run(Data(x, outcomes, trials)))
+    assert abs(exact.mean() - best) < 0.25 * sd
+    assert_allclose(exact.std(), sd, rtol=0.05)
+    for draws in sampled:
+        assert stats.ks_2samp(exact, draws).statistic < GAP[tempered_smc]
