@@ -67,8 +67,12 @@ class Canvas:
         for axes in self.axes:
             axes.set_ylim(limits.min(), limits.max())
 
-    def finish(self, caption: Iterable[str]) -> Panels:
-        """Add the legend and the caption, and give what the plot returns."""
+    def finish(self, facts: Iterable[str], guide: Iterable[str] = ()) -> Panels:
+        """Add the legend and the caption, and give what the plot returns.
+
+        The `guide` to reading it would crowd the user's own figure, so only a new one gets it.
+        """
+        caption = [*facts, *(guide if self._figure else ())]
         entries = {
             label: handle
             for axes in self.axes

@@ -50,10 +50,10 @@ def comparison(
             set_title(axes, f"{shortened(view.box.names[1])} = {value:.4g}")
     canvas.share_heights()
     set_label(canvas.axes[0], "y", quantity(fitted))
-    caption = [*doubts(record), f"Bands are {LEVEL:.0%} intervals.", *view.held()]
+    guide = [f"Bands are {LEVEL:.0%} intervals."]
     if sliced and not view.held() and not np.isin(second, slices).all():
-        caption.append("Each observation is shown in the panel nearest to it.")
-    return canvas.finish(caption)
+        guide.append("Each observation is shown in the panel nearest to it.")
+    return canvas.finish(doubts(record) + view.held(), guide)
 
 
 def _slices(observed: Float[np.ndarray, " rows"]) -> Float[np.ndarray, " slices"]:

@@ -34,7 +34,7 @@ def data(
     fitted, record = opened(fit)
     view, canvas = View.of(fitted, along, by), Canvas(ax)
     draw = _curve if len(view.shown) == 1 else _map
-    return canvas.finish(notes(record) + draw(canvas.axes[0], fitted, view))
+    return canvas.finish(notes(record) + view.held(), draw(canvas.axes[0], fitted, view))
 
 
 def _curve(ax: "Axes", fitted: Fitted, view: View) -> list[str]:
@@ -70,7 +70,7 @@ def _map(ax: "Axes", fitted: Fitted, view: View) -> list[str]:
     words += "; neighbours are pooled." if pooled else "."
     if view.held():
         words += " They are shown whatever their other controls."
-    return [words, *view.held()]
+    return [words]
 
 
 def _is_binary(fitted: Fitted, rows: Rows) -> bool:

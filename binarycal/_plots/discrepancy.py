@@ -44,12 +44,12 @@ def discrepancy(
         view.frame_map(axes, axes.contourf(*view.mesh(gap[0]), levels, cmap="RdBu"), label)
         clearance = np.maximum(gap[1], -gap[2])
         if (clearance > 0).any():
-            axes.contourf(*view.mesh(clearance), [0, np.inf], colors="none", hatches=["."])
+            axes.contourf(*view.mesh(clearance), [0, np.inf], colors="none", hatches=["/"])
             axes.contour(*view.mesh(clearance), [0], colors="black", linewidths=0.6)
-            words += f" In dotted areas, the pointwise {LEVEL:.0%} interval leaves out zero."
+            words += f" In hatched areas, the pointwise {LEVEL:.0%} interval leaves out zero."
         else:
             words += f" The pointwise {LEVEL:.0%} interval includes zero everywhere."
-    return canvas.finish([*doubts(record), words, *view.held()])
+    return canvas.finish(doubts(record) + view.held(), [words])
 
 
 def _gap(fitted: Fitted, x: Points) -> Band:

@@ -62,12 +62,12 @@ def profile(
         set_axis(axes, "x", variable)
         set_label(axes, "y", "L2 distance")
         axes.set_ylim(bottom=0)
-    caption = doubts(record)
+    guide = []
     if len(box) > 1:
-        caption.append("At each value, the other parameters are chosen to minimise the distance.")
+        guide.append("At each value, the other parameters are chosen to minimise the distance.")
     if len(found) > MOST_MINIMA:
-        caption.append(f"The best {MOST_MINIMA} of {len(found)} minima are marked.")
-    return canvas.finish(caption)
+        guide.append(f"The best {MOST_MINIMA} of {len(found)} minima are marked.")
+    return canvas.finish(doubts(record), guide)
 
 
 def _least(

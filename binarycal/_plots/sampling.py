@@ -70,7 +70,7 @@ def _panel(ax: "Axes", rows: pd.DataFrame, variable: Variable, colours: dict[str
         name += ": estimate / truth" if variable.log else ": estimate − truth"
     reach = 3.5 * np.median(sd) if sd.size else 0.0
     ends = min(values.min(), centre - reach), max(values.max(), centre + reach)
-    bins = int(np.clip(2 * (len(values) / len(colours)) ** 0.5, 10, 50))
+    bins = int(np.clip(1.4 * (len(values) / len(colours)) ** 0.5, 10, 50))
     edges = np.histogram_bin_edges(values, bins, ends)
 
     for method, colour in colours.items():

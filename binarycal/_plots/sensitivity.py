@@ -38,4 +38,4 @@ def sensitivity(fit: Calibration, *, ax: Panels = None) -> Panels:
     axes.set_ylim(len(table) - 0.5, -0.5)
     set_label(axes, "x", f"share of the variance in {quantity(fitted)}", 60)
     words = "Lines are 95% intervals. Every input varies uniformly over its range, on its scale."
-    return canvas.finish([*notes(record), words])
+    return canvas.finish(notes(record), [words])
