@@ -59,8 +59,10 @@ def adhesion_tables(seed: int, points: int = 272, settings: int = 121, runs: int
     }
 
 
-def problem_tables(name: str, physical: int, simulated: int, seed: int) -> Arguments:
-    """One data set from a built-in problem."""
+def problem_tables(
+    name: str, physical: int, simulated: int, seed: int
+) -> tuple[Arguments, np.ndarray]:
+    """One data set from a built-in problem, and its θ*."""
     problem = PROBLEMS[name]
     controls, parameters = problem._controls, problem._parameters
     drawn = _draw(problem, key_from(seed), physical, simulated, "uniform")
@@ -72,7 +74,8 @@ def problem_tables(name: str, physical: int, simulated: int, seed: int) -> Argum
         )
     }
     ranges = {"controls": problem.controls, "parameters": problem.parameters}
-    return {**tables, **ranges, "outcome": "y", "family": problem.family}
+    arguments = {**tables, **ranges, "outcome": "y", "family": problem.family}
+    return arguments, parameters.from_unit(drawn.truth)
 
 
 EXAMPLES: dict[str, tuple[str, Callable[[int], Arguments]]] = {
@@ -86,10 +89,10 @@ EXAMPLES: dict[str, tuple[str, Callable[[int], Arguments]]] = {
     ),
     "example1": (
         "The paper's Example 1. All data are simulated, with theta = 0.3.",
-        lambda seed: problem_tables("example1", 50, 400, seed),
+        lambda seed: problem_tables("example1", 50, 400, seed)[0],
     ),
     "example2": (
         "The paper's Example 2. All data are simulated, with theta = (0.3, 0.5, 0.7).",
-        lambda seed: problem_tables("example2", 250, 1500, seed),
+        lambda seed: problem_tables("example2", 250, 1500, seed)[0],
     ),
 }

@@ -13,14 +13,15 @@ from binarycal._inference.minimise import Minima, differentiable, on_boundary, s
 from binarycal._inference.objective import L2Objective, Matrix, fitted_objective, sandwich
 from binarycal._inference.sizes import STARTS, Rank, parameter_count, resolve_rank
 from binarycal._latent.crossvalidation import Criterion, cross_validate, random_folds
-from binarycal._latent.data import Data, thinned
-from binarycal._latent.evidence import TUNING_ROWS
+from binarycal._latent.data import Data
+from binarycal._latent.evidence import tuning_sample
 from binarycal._latent.kernels import RBF, Kernel, Matern, as_leaf, rescaled
 from binarycal._latent.likelihoods import BINOMIAL, Likelihood
 from binarycal._latent.models import fit_gp, fit_klr
 from binarycal._latent.surface import Surface
 
 EXACT_ROWS = 2304
+TUNING_ROWS = 9216
 # Default grids. Lengthscales are multiplied by √(inputs). They lean short because a flattened
 # surface sends the arg-min to a wrong basin, while a rough one averages out in the integral.
 PHYSICAL_LENGTHSCALES = np.array([0.05, 0.08, 0.13, 0.2])
@@ -115,7 +116,7 @@ def fit_physical(
     lengthscales = _grid(tuning.physical_lengthscale, PHYSICAL_LENGTHSCALES * dim**0.5, data)
     penalties = _grid(tuning.penalty, 1 / (2 * trials * PRIOR_SDS**2), data)
     size = resolve_rank(rank, data, EXACT_ROWS // 4, share=0.5)
-    sample = thinned(data, TUNING_ROWS)
+    sample = tuning_sample(data, TUNING_ROWS)
     sample_penalties = penalties * trials / sample.trials.sum()
     row, column = _choose(
         key,
@@ -139,7 +140,7 @@ def fit_emulator(
         tuning.emulator_lengthscale, EMULATOR_LENGTHSCALES * data.inputs.shape[1] ** 0.5, data
     )
     size = resolve_rank(rank, data, EXACT_ROWS)
-    sample = thinned(data, TUNING_ROWS)
+    sample = tuning_sample(data, TUNING_ROWS)
     row, _ = _choose(key, sample, RBF(), lengthscales, None, tuning, likelihood, size)
     return fit_gp(data, RBF(lengthscales[row]), likelihood=likelihood, rank=size)
 

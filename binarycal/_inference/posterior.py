@@ -22,6 +22,7 @@ from binarycal._latent.likelihoods import BINOMIAL, Likelihood
 from binarycal._latent.surface import Surface
 
 DRAWS = 2048
+LIKELIHOOD_ROWS = 1152  # beyond this, neighbouring rows are pooled
 
 
 class Posterior(NamedTuple):
@@ -35,6 +36,7 @@ class Posterior(NamedTuple):
     emulator: Emulator | None
     misfit: Misfit
     emulator_share: Float[Array, " parameters"]
+    mean_fits: Bool[Array, ""]  # false where the mean lies between modes, or inside a bent ridge
     converged: Bool[Array, ""]
 
 
@@ -95,7 +97,7 @@ def posterior_from(
         eta,
         simulator if isinstance(simulator, Emulator) else None,
         gap,
-        _emulator_share(term, samples),
+        *_survey(term, samples),
         eta.converged & has_converged(simulator),
     )
 
@@ -104,7 +106,7 @@ def make_loss(
     physical: Data, eta: Surface, simulator: Simulator, method: str, measure: str
 ) -> Loss:
     deviance = method == "likelihood"
-    count = node_count(physical) * (2 if deviance else 1)
+    count = LIKELIHOOD_ROWS if deviance else node_count(physical)
     targets = debiased_targets(physical, eta, "observed" if deviance else measure, count)
     return Loss(targets, curve_at(simulator, targets.nodes), eta.likelihood, deviance)
 
@@ -126,9 +128,11 @@ def learn_emulator(data: Data, controls: int, likelihood: Likelihood, rank: Rank
     return learn_gp(data, kernel, likelihood=likelihood, rank=resolve_rank(rank, data, 144))
 
 
-def _emulator_share(term: Term, samples: Samples) -> Float[Array, " parameters"]:
-    """The part of each parameter's variance that is owed to the emulator."""
+def _survey(term: Term, samples: Samples) -> tuple[Float[Array, " parameters"], Bool[Array, ""]]:
+    """The emulator's part of each variance, and whether the mean fits as well as draws do."""
     theta = samples.draws[:, :: max(samples.draws.shape[1] // 32, 1)].reshape(-1, len(term.best))
-    _, physical, emulator = jax.vmap(term.parts)(theta)
-    square = (theta - theta.mean(axis=0)) ** 2
-    return (emulator / (physical + emulator)) @ square / (square.sum(axis=0) + 1e-30)
+    mean = samples.draws.mean(axis=(0, 1))
+    rise, physical, emulator = jax.vmap(term.parts)(jnp.vstack([theta, mean]))
+    square, badness = (theta - mean) ** 2, rise / (physical + emulator)
+    share = (emulator / (physical + emulator))[:-1] @ square / (square.sum(axis=0) + 1e-30)
+    return share, badness[-1] <= jnp.quantile(badness[:-1], 0.95) + 1

@@ -15,7 +15,6 @@ from binarycal._latent.models import fit_gp, log_evidence, make_basis, pick_cent
 from binarycal._latent.newton import find_mode
 from binarycal._latent.surface import Surface
 
-TUNING_ROWS = 8192
 ROUNDS, STEPS = 2, 12
 LEARNING_RATE = 0.3
 INTERCEPT_SD = 5.0
@@ -31,10 +30,15 @@ def learn_gp(
 
     The scales of `kernel` are the starting point, and the centres of weak priors.
     """
-    sample = frozen(thinned(data, TUNING_ROWS))
+    sample = frozen(tuning_sample(data, 32768))
     tuning_rank = rank if rank is None or rank >= len(data) else max(rank // 2, min(rank, 96))
     tuned = _maximise(sample, frozen(kernel), likelihood, tuning_rank)
     return fit_gp(data, tuned, intercept_sd=INTERCEPT_SD, likelihood=likelihood, rank=rank)
+
+
+def tuning_sample(data: Data, most: int) -> Data:
+    """Hyperparameters need far fewer rows than the fit itself does."""
+    return thinned(data, min(max(4608, len(data) // 8), most))
 
 
 def _maximise(data: Data, kernel: Kernel, likelihood: Likelihood, rank: int | None) -> Kernel:

@@ -43,12 +43,6 @@ def doubts(record: Record) -> list[str]:
         return lines
     if loose := [name for name, words in _verdicts(record).items() if words == "not determined"]:
         lines.append(f"Not determined by the data: {listed(loose)}.")
-    # The mean of a curved ridge lies off it, which would otherwise look like a poor simulator.
-    least, here = record["minima"][0]["l2_distance"], record["l2_distance"]
-    if loose and here > 2 * least:
-        lines.append(
-            f"The L2 distance is {here:.2g} at the estimate, but {least:.2g} at its least."
-        )
     if len(record["modes"]) > 1:
         lines.append(f"The estimate is that of the heaviest of {len(record['modes'])} modes.")
     if any(warning["code"] == "at_boundary" for warning in record["warnings"]):

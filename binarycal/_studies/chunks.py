@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
@@ -74,18 +75,17 @@ def _estimates(chunk: Chunk, keys: np.ndarray, batch: Replicate) -> list[Figures
 
     exact = None if chunk.simulated else chunk.problem
     options = chunk.method, chunk.measure, chunk.problem.family
+    fits = _fit(keys, batch, exact, *options, dtype=chunk.dtype)
     results = []
-    for first, second, usable in zip(
-        *_fit(keys, batch, exact, *options, dtype=chunk.dtype), strict=True
-    ):
-        if not (usable and np.isfinite(first).all()):
+    for usable, theta, spread, mean_fits in zip(*fits, strict=True):
+        if not (usable and np.isfinite(theta).all()):
             results.append(from_normal(box, unknown[0], unknown))
         elif chunk.method == "paper":
-            results.append(from_normal(box, first, second))
+            results.append(from_normal(box, theta, covariance=spread))
         else:
-            draws = first.reshape(-1, len(box)).astype(float)
-            centre = point_estimate(find_modes(draws, second.ravel()))
-            results.append(from_draws(box, centre, draws))
+            draws = theta.reshape(-1, len(box)).astype(float)
+            modes = find_modes(draws, log_density=spread.ravel())
+            results.append(from_draws(box, point_estimate(modes, mean_fits), draws))
     return results
 
 
@@ -108,10 +108,10 @@ def _draw(problem: Problem, keys: Array, physical: int, simulated: int, measure:
 @compiled
 def _fit(
     keys: Array, batch: Replicate, exact: Problem | None, method: str, measure: str, family: str
-) -> tuple[Array, Array, Array]:
+) -> tuple[Array, ...]:
     """Apart from `_draw`, so that problems of one shape share this much larger program."""
 
-    def one(key: PRNGKeyArray, replicate: Replicate) -> tuple[Array, Array, Array]:
+    def one(key: PRNGKeyArray, replicate: Replicate) -> tuple[Array, ...]:
         simulated: Data | Any = replicate.simulated
         if exact is not None:
             simulated = exact._simulator_for(replicate.truth)
@@ -123,9 +123,14 @@ def _fit(
         }
         if method == "paper":
             found = estimate(*given, **options)
-            return found.theta, found.covariance, found.converged
+            return found.converged, found.theta, found.covariance, jnp.array(True)
         drawn = posterior(*given, method=method, **options)
         samples = drawn.samples
-        return samples.draws, samples.log_density, drawn.converged & samples.finished
+        return (
+            drawn.converged & samples.finished,
+            samples.draws,
+            samples.log_density,
+            drawn.mean_fits,
+        )
 
     return over_devices(one, keys, batch)

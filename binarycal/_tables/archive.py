@@ -51,7 +51,7 @@ def read_archive(path: PathLike, kind: str) -> tuple[dict[str, Any], dict[str, n
         if contents["version"] > FORMAT_VERSION:
             raise InputError(
                 f"{origin} was saved by a newer binarycal (format {contents['version']}; this one "
-                f"reads up to {FORMAT_VERSION}). Upgrade with: pip install --upgrade binarycal"
+                f"reads up to {FORMAT_VERSION}). Upgrade binarycal to open it."
             )
         if contents["kind"] != kind:
             raise InputError(

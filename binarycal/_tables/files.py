@@ -60,6 +60,6 @@ def optional_module(name: str, extra: str, origin: str) -> ModuleType:
         return importlib.import_module(name)
     except ImportError:
         raise InputError(
-            f"Reading {origin} needs an extra: pip install 'binarycal[{extra}]'. "
+            f"Reading {origin} needs an extra: pip install '.[{extra}]' in binarycal's folder. "
             "Or save the table as CSV."
         ) from None

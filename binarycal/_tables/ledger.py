@@ -76,7 +76,7 @@ def open_ledger(path: PathLike | None, settings: dict[str, Any]) -> Iterator[Led
             yield Ledger(database)
     except sqlite3.Error as error:
         raise InputError(
-            f"Cannot keep runs in {name}: {error}. Name a new file, or one that only this loop uses."
+            f"Cannot keep runs in {name}: {error}. Name a new file, or one that is not in use."
         ) from error
 
 

@@ -104,7 +104,7 @@ def calibrate(
         decimal=decimal,
         encoding=encoding,
     )
-    check_method_options(method, priors, tuning)
+    check_method_options(experiment, method, priors, tuning)
     check_rows(experiment, settings)
     if function:
         check_function(function, experiment.controls, experiment.parameters, family)
@@ -140,7 +140,9 @@ def check_settings(
     return Settings(method, measure, family, outcome, trials, seed, draws, rank, check_dtype(dtype))
 
 
-def check_method_options(method: str, priors: object, tuning: Tuning | None) -> None:
+def check_method_options(
+    experiment: Experiment, method: str, priors: object, tuning: Tuning | None
+) -> None:
     if method == "paper" and priors:
         raise InputError("The paper's method takes no priors. Leave them out, or use 'bayes'.")
     if tuning is None:
@@ -148,10 +150,15 @@ def check_method_options(method: str, priors: object, tuning: Tuning | None) -> 
     if method != "paper" or not isinstance(tuning, Tuning):
         raise InputError("tuning takes a binarycal.Tuning, and only with method='paper'.")
     check_count("folds", tuning.folds, 2, 100)
-    for name in ("physical_lengthscale", "penalty", "emulator_lengthscale"):
+    controls, inputs = len(experiment.controls), len(experiment.controls + experiment.parameters)
+    widths = {"physical_lengthscale": controls, "penalty": None, "emulator_lengthscale": inputs}
+    for name, width in widths.items():
         grid = np.asarray(1.0 if getattr(tuning, name) is None else getattr(tuning, name), float)
         if not (grid.size and np.isfinite(grid).all() and (grid > 0).all()):
             raise InputError(f"The {name} in tuning must be a positive number, or a list of them.")
+        if grid.shape[1:] not in ((), (width,)):
+            each = f", or {width} (one an input)" if width else ""
+            raise InputError(f"Each {name} in tuning's grid must be one number{each}.")
 
 
 def check_rows(experiment: Experiment, settings: Settings) -> None:

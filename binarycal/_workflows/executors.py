@@ -12,7 +12,7 @@ Name, Task, Result = TypeVar("Name"), TypeVar("Task"), TypeVar("Result")
 def as_they_finish(
     function: Callable[[Task], Result], tasks: Mapping[Name, Task], executor: Any
 ) -> Iterator[tuple[Name, Result]]:
-    """Each task's name and result. If some fail, the rest are yielded before the error is raised."""
+    """Each task's name and result. If some fail, the rest come first, and then the error."""
     if executor is None:
         yield from ((name, function(task)) for name, task in tasks.items())
         return

@@ -86,7 +86,7 @@ def fit_experiment(
         if solution.samples.finished:
             draws, log_density = solution.samples.draws, solution.samples.log_density
             modes = find_modes(draws.reshape(-1, count).astype(float), log_density.ravel())
-            estimate = point_estimate(modes)
+            estimate = point_estimate(modes, solution.mean_fits)
             covariance = np.atleast_2d(np.cov(draws.reshape(-1, count).T))
     arrays = (
         np.asarray(a, float) for a in (estimate, solution.best, covariance, draws, log_density)

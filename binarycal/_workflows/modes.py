@@ -15,6 +15,7 @@ DEPTH = 2.5  # a valley must fall this far in log density below the lower of its
 class Mode(NamedTuple):
     mass: float
     draws: Draws
+    log_density: Float[np.ndarray, " draws"]
 
 
 def find_modes(draws: Draws, log_density: Float[np.ndarray, " draws"]) -> list[Mode]:
@@ -25,20 +26,26 @@ def find_modes(draws: Draws, log_density: Float[np.ndarray, " draws"]) -> list[M
     _, distinct = np.unique(scaled, axis=0, return_index=True)
     chosen = distinct[np.linspace(0, len(distinct) - 1, min(len(distinct), CLUSTERED)).astype(int)]
     if len(chosen) < 32:
-        return [Mode(1.0, draws)]
+        return [Mode(1.0, draws, log_density)]
     tree = KDTree(scaled[chosen])
     # Draws fall further below their peak, and more unevenly, the more parameters there are.
     depth = DEPTH + 0.25 * (draws.shape[1] - 1)
     peaks = _persistent_peaks(tree.query(scaled[chosen], k=16)[1], log_density[chosen], depth)
     labels = peaks[tree.query(scaled)[1]]
-    modes = [Mode(float(np.mean(labels == peak)), draws[labels == peak]) for peak in set(peaks)]
+    members = (labels == peak for peak in np.unique(peaks))
+    modes = [Mode(float(inside.mean()), draws[inside], log_density[inside]) for inside in members]
     heavy = sorted((m for m in modes if m.mass >= LEAST_MASS), key=lambda mode: -mode.mass)
-    return heavy if len(heavy) > 1 else [Mode(1.0, draws)]
+    return heavy if len(heavy) > 1 else [Mode(1.0, draws, log_density)]
 
 
-def point_estimate(modes: list[Mode]) -> Float[np.ndarray, " parameters"]:
-    """The mean of the heaviest mode: the overall mean could fall in the gap between two."""
-    return modes[0].draws.mean(axis=0)
+def point_estimate(modes: list[Mode], mean_fits: bool) -> Float[np.ndarray, " parameters"]:
+    """The mean of the heaviest mode, or the nearest likely draw if means cannot be trusted."""
+    _, draws, log_density = modes[0]
+    mean = draws.mean(axis=0)
+    if mean_fits or len(mean) == 1:
+        return mean
+    likely = draws[log_density >= np.median(log_density)]
+    return likely[np.sum(((likely - mean) / (draws.std(axis=0) + 1e-12)) ** 2, axis=1).argmin()]
 
 
 def _persistent_peaks(

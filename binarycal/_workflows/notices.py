@@ -105,6 +105,13 @@ def _combination(fitted: Fitted, findings: Findings) -> Iterator[Notice]:
     box, draws = fitted.experiment.parameters, findings.modes[0].draws / findings.prior_sd
     if len(box) < 2 or not draws.std(axis=0).all():
         return
+    if len(findings.modes) == 1 and not findings.solution.mean_fits:
+        yield Notice(
+            "combination_not_determined",
+            "The posterior is a curved ridge: the data determine only combinations of the "
+            "parameters. The estimate is one central point on it, so use the joint draws.",
+        )
+        return
     thinness = np.linalg.eigvalsh(np.corrcoef(draws.T))[0]
     variances, axes = np.linalg.eigh(np.cov(draws.T))
     mixed = (np.sum(axes**2 > 0.1, axis=0) > 1) & (variances > (0.1 if thinness < 0.05 else 0.4))

@@ -4,6 +4,7 @@ import copy
 import functools
 import os
 from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -129,9 +130,7 @@ class Calibration:
 
         It holds no prior, and is −∞ outside the ranges.
         """
-        term = jax.tree.map(
-            lambda x: jnp.asarray(x) if isinstance(x, np.ndarray) else x, self._term
-        )
+        term = jax.tree.map(jnp.asarray, self._term)
         unit = self._parameters.scale.to_unit(jnp.atleast_1d(jnp.asarray(theta)), jnp)
         inside = (jnp.abs(unit - 0.5) <= 0.5 + 1e-6).all()
         return jnp.where(inside, term(jnp.where(inside, unit, 0.5)), -jnp.inf)
@@ -187,8 +186,9 @@ class Calibration:
 
     @functools.cached_property
     def _term(self) -> Term:
-        with jax.ensure_compile_time_eval():  # the first use may be inside the user's trace
-            return self._fitted.term(self._posterior().settings.method)
+        # The first use may be inside the user's trace, which another thread does not see.
+        with ThreadPoolExecutor(1) as thread:
+            return thread.submit(self._fitted.term, self._posterior().settings.method).result()
 
     def _posterior(self) -> Fitted:
         if not self._fitted.draws.size:

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import equinox as eqx
@@ -42,8 +42,17 @@ def computing(dtype: str = "float64") -> Iterator[None]:
         yield
 
 
-def to_host(tree: PyTree) -> PyTree:
-    return jax.tree.map(lambda x: np.asarray(x) if isinstance(x, jax.Array) else x, tree)
+@functools.cache
+def _compiler_options() -> dict[str, Any]:
+    """On a CPU these nearly halve the time to compile, and the code runs as fast."""
+    if jax.default_backend() != "cpu":
+        return {}
+    wanted = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+    for options in (wanted, {"xla_backend_optimization_level": 1}):
+        with suppress(jax.errors.JaxRuntimeError, ValueError):  # XLA's options come and go
+            jax.jit(lambda: 0).lower().compile(options)
+            return options
+    return {}
 
 
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -51,12 +60,21 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
 
     Arrays are its inputs, and are cast on the way in; other arguments select the program.
     """
-    program = eqx.filter_jit(function)
+
+    def traced(arrays: PyTree, rest: tuple[tuple[Any, ...], Any]) -> PyTree:
+        return function(*eqx.combine(arrays, jax.tree.unflatten(rest[1], rest[0])))
+
+    traced.__name__ = function.__name__  # names the program in JAX's cache and logs
+    program = functools.cache(
+        lambda: jax.jit(traced, static_argnums=1, compiler_options=_compiler_options())
+    )
 
     @functools.wraps(function)
     def run(*arguments: Any, dtype: str = "float64") -> Any:
+        arrays, others = eqx.partition(cast(arguments, dtype), eqx.is_array)
+        leaves, structure = jax.tree.flatten(others)
         with computing(dtype):
-            return to_host(program(*cast(arguments, dtype)))
+            return jax.device_get(program()(arrays, (tuple(leaves), structure)))
 
     return run
 

@@ -64,7 +64,6 @@ def calibrate_sequentially(
         reading: `calibrate`'s options for reading a table, such as `sheet` or `drop_missing`.
     """
     settings = check_settings(method, measure, family, outcome, trials, seed)
-    check_method_options(method, priors, None)
     check_runner(simulator)
     budget = check_count("budget", budget, 10, MAX_RUNS)
     rounds = check_count("rounds", rounds, 1, budget)
@@ -72,6 +71,7 @@ def calibrate_sequentially(
     start = read_experiment(
         physical, None, controls=controls, parameters=parameters, **names, **reading
     )
+    check_method_options(start, method, priors, None)
     check_rows(start, settings)
     read_priors(priors, start.parameters)
     box = start.controls + start.parameters

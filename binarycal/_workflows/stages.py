@@ -36,6 +36,7 @@ class Solution(NamedTuple):
     misfit: Misfit | None = None
     nodes: Any = None  # of the misfit
     emulator_share: Any = None
+    mean_fits: Any = None
 
 
 @compiled
@@ -99,6 +100,7 @@ def solve_posterior(
         misfit=found.misfit,
         nodes=found.log_term.loss.targets.nodes,
         emulator_share=found.emulator_share,
+        mean_fits=found.mean_fits,
     )
 
 

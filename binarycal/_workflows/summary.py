@@ -11,10 +11,10 @@ Record = dict[str, Any]
 
 def headline(record: Record) -> str:
     settings, data = record["settings"], record["data"]
-    noun = "trials" if settings["family"] == "binomial" else "of exposure"
+    amount = "{:,.10g} trials" if settings["family"] == "binomial" else "an exposure of {:,.6g}"
 
     def size(table: dict[str, Any]) -> str:
-        return f"{table['trials']:,.10g} {noun} at {table['settings']:,} settings"
+        return f"{amount.format(table['trials'])} at {table['settings']:,} settings"
 
     simulator = size(data["simulated"]) if data["simulated"] else "a function"
     return (

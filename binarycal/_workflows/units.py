@@ -1,5 +1,6 @@
 """The user's tables and functions, as the core wants them: on the unit cube, in padded shapes."""
 
+import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -60,7 +61,7 @@ def rate_unit(experiment: Experiment, family: str) -> float:
 class OnCube(eqx.Module):
     """A function of the user's units, as a function on the unit cube."""
 
-    function: Simulator
+    function: Simulator = eqx.field(static=True)
     controls: Scale
     parameters: Scale
     unit: Float[Any, ""]
@@ -71,6 +72,10 @@ class OnCube(eqx.Module):
 
 
 def on_cube(function: Simulator, controls: Box, parameters: Box, unit: float = 1.0) -> OnCube:
+    try:
+        hash(function)
+    except TypeError:  # it holds arrays, and a static field must be hashable
+        function = functools.partial(function)
     return OnCube(function, controls.scale, parameters.scale, np.asarray(unit))
 
 

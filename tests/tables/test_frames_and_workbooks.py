@@ -123,5 +123,5 @@ def test_a_sheet_is_never_guessed(tmp_path, sheet, message):
 
 def test_a_missing_extra_is_named(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "python_calamine", None)
-    with pytest.raises(InputError, match=r"binarycal\[workbooks\]"):
+    with pytest.raises(InputError, match=r"\[workbooks\]"):
         read(workbook(tmp_path, data=SHEET))

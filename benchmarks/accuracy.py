@@ -1,0 +1,98 @@
+"""RMSE and coverage of the default method, beside the paper's and a guess at the centre.
+
+    python benchmarks/accuracy.py [ROW ...]
+
+Finished chunks are kept under out/accuracy; delete that folder after changing the method.
+"""
+
+import sys
+
+import numpy as np
+import pandas as pd
+from common import OUT, markdown, pool
+from scipy.optimize import minimize_scalar
+
+import binarycal as bc
+
+SEED = 2026  # the defaults were chosen on other seeds
+
+# name: (problem, size, measure, replicates of the default)
+ROWS = {
+    "1": ("example1", (50, 400), "uniform", 1000),
+    "2": ("example1", (100, 900), "uniform", 600),
+    "3": ("example1-moving", (50, 400), "uniform", 1000),
+    "4": ("example2", (150, 500), "uniform", 200),
+    "5": ("example2", (250, 1500), "uniform", 200),
+    "6": ("example2-moving", (250, 1500), "uniform", 200),
+    "7": ("imperfect", (2000, 20000), "uniform", 200),
+    "8": ("imperfect", (2000, 20000), "observed", 200),
+    "9": ("steep", (250, 1500), "uniform", 200),
+    "10": ("rare", (2000, 4000), "uniform", 200),
+    "11": ("inert", (250, 1500), "uniform", 200),
+    "12": ("counts", (100, 900), "uniform", 200),
+    "13": ("counts", (100, 0), "uniform", 400),
+}
+BASELINE_REPLICATES = 200
+
+
+def asymptotic_sd(measure: str, physical: int, simulated: int) -> float:
+    """For "imperfect", from both samples, as if every run were made at θ*: no emulator beats it."""
+    even = (np.arange(100_000) + 0.5) / 100_000
+    age, design = 0.05 + 0.95 * even, 3 * np.exp(-3 * even) / -np.expm1(-3)
+    weight = design if measure == "observed" else np.ones_like(even)
+    eta = -0.75 * np.expm1(-4 * age)
+    rate = minimize_scalar(lambda r: np.mean(weight * (eta + np.expm1(-r * age)) ** 2), (1, 3)).x
+    p, slope = -np.expm1(-rate * age), age * np.exp(-rate * age)
+    curvature = np.mean(weight * (slope**2 + (eta - p) * age * slope))
+    noise = eta * (1 - eta) / design / physical + p * (1 - p) / simulated
+    return np.sqrt(np.mean((weight * slope) ** 2 * noise)) / curvature
+
+
+def measured(row: pd.Series, name: str, form: str) -> str:
+    error = row[f"{name}_se"]
+    return f"{row[name]:{form}}" + (f" ± {error:{form}}" if error > 1e-9 else "")
+
+
+def main(names: list[str]) -> None:
+    lines = []
+    with pool() as executor:
+        for name in names:
+            problem, size, measure, replicates = ROWS[name]
+            options = {"measure": measure, "seed": SEED, "executor": executor, "chunk": 20}
+            found = {
+                method: bc.study(
+                    problem,
+                    [size],
+                    methods=[method],
+                    replicates=BASELINE_REPLICATES if method == "paper" else replicates,
+                    checkpoint=OUT / "accuracy" / f"{name}-{method}",
+                    **options,
+                ).summary()
+                for method in ("bayes", "paper", "centre")
+            }
+            for index, ours in found["bayes"].iterrows():
+                paper, centre = found["paper"].iloc[index], found["centre"].iloc[index]
+                label = f"{problem} {size}" + (f", {measure}" if problem == "imperfect" else "")
+                lines.append(
+                    {
+                        "problem": "" if index else label,
+                        "parameter": ours.parameter,
+                        "RMSE": measured(ours, "rmse", ".3f"),
+                        "coverage": measured(ours, "coverage", ".1%"),
+                        "width": f"{ours.width:.2f}",
+                        "paper's RMSE": measured(paper, "rmse", ".3f"),
+                        "paper's coverage": measured(paper, "coverage", ".0%"),
+                        "centre's RMSE": measured(centre, "rmse", ".3f"),
+                        "replicates (failed)": ""
+                        if index
+                        else f"{replicates} ({ours.failed}), {paper.replicates} ({paper.failed})",
+                    }
+                )
+                print(lines[-1], file=sys.stderr, flush=True)
+            if problem == "imperfect":
+                print(f"Asymptotic SD, {measure}: {asymptotic_sd(measure, *size):.4f}", flush=True)
+    print(markdown(lines))
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:] or list(ROWS))

@@ -1,0 +1,173 @@
+"""Whole calibrations, one GP fit and the whole command, each beside its peer in the same run.
+
+    python benchmarks/speed.py [warm] [gp] [command] [propose] [rate]
+
+It runs on JAX's default device. Run nothing else meanwhile.
+"""
+
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from statistics import median
+
+import jax
+import numpy as np
+import sklearn_peer
+from common import markdown
+from sklearn.gaussian_process import GaussianProcessClassifier, kernels
+
+import binarycal as bc
+from binarycal._examples.catalogue import problem_tables
+from binarycal._latent.models import make_basis, pick_centres
+from binarycal._studies.problems import PROBLEMS
+from binarycal._workflows.runtime import compiled, computing
+
+# problem, physical points, runs, data sets (scikit-learn takes a minute on the largest)
+SIZES = [("example1", 50, 400, 5), ("example1", 100, 900, 3), ("example2", 150, 500, 5)]
+SIZES += [("example2", 250, 1500, 2)]
+STUDY_REPLICATES = 16
+
+KERNLAB = """
+suppressMessages(library(kernlab)); d <- read.csv(commandArgs(TRUE)[1]); x <- as.matrix(d[, 1:5])
+fit <- function() gausspr(x, factor(d$y), scaled = FALSE, kpar = list(sigma = 2), fit = FALSE)
+cat(min(replicate(2, system.time(fit())[["elapsed"]])))
+"""
+
+
+def timed(function: Callable, *arguments: object, **options: object) -> tuple[float, object]:
+    start = time.perf_counter()
+    result = jax.block_until_ready(function(*arguments, **options))
+    return time.perf_counter() - start, result
+
+
+def typical(function: Callable, *arguments: object, repeats: int = 9) -> float:
+    """The median time, after one call that may compile."""
+    return median([timed(function, *arguments)[0] for _ in range(repeats + 1)][1:])
+
+
+def columns(given: dict) -> list[np.ndarray]:
+    tables = (given[name].to_numpy() for name in ("physical", "simulated"))
+    return [part for table in tables for part in (table[:, :-1], table[:, -1])]
+
+
+def warm() -> None:
+    rows, peer_total, study_total = [], 0.0, {"paper": 0.0, "bayes": 0.0}
+    for name, points, runs, count in SIZES:
+        sets = [problem_tables(name, points, runs, 7000 + i)[0] for i in range(count + 1)]
+        truth = np.array([*PROBLEMS[name].truth.values()])
+
+        def line(results: list, truth: np.ndarray = truth) -> tuple[float, str]:
+            seconds = np.mean([result[0] for result in results])
+            return seconds, f"{np.sqrt(np.mean([(r[1] - truth) ** 2 for r in results])):.2f}"
+
+        peer, error = line([timed(sklearn_peer.calibrate, *columns(given)) for given in sets[1:]])
+        row = {"size": f"{points}, {runs}", "scikit-learn": f"{peer:.1f} s, error {error}"}
+        peer_total += peer
+        for method in ("paper", "bayes"):
+            fits = [timed(bc.calibrate, **given, method=method, progress=False) for given in sets]
+            ours, error = line([(t, np.array([*fit.estimate.values()])) for t, fit in fits[1:]])
+            row[method] = f"{ours:.3f} s ({peer / ours:.0f}×), error {error}"
+            row[f"{method}, compiling"] = f"{fits[0][0] - ours:.0f} s"
+            options = {"methods": [method], "progress": False}
+            bc.study(name, [(points, runs)], replicates=1, **options)
+            seconds, _ = timed(
+                bc.study, name, [(points, runs)], replicates=STUDY_REPLICATES, **options
+            )
+            study_total[method] += seconds / STUDY_REPLICATES
+        rows.append(row)
+        print(row, file=sys.stderr, flush=True)
+    print(markdown(rows))
+    for method, seconds in study_total.items():
+        print(
+            f"A replicate at all four sizes, {method}: {seconds:.2f} s, {peer_total / seconds:.0f}×"
+        )
+
+
+def gp() -> None:
+    @compiled
+    def ours(inputs: jax.Array, outcomes: jax.Array) -> tuple:
+        surface = bc.core.fit_gp(bc.core.Data(inputs, outcomes), bc.core.RBF(0.5))
+        return surface.weights, surface.log_evidence
+
+    given, _ = problem_tables("example2", 250, 1500, 7000)
+    *_, inputs, outcomes = columns(given)
+    peer = GaussianProcessClassifier(kernels.RBF(0.5), optimizer=None)
+    first, (_, evidence) = timed(ours, inputs, outcomes)
+    times = {"binarycal": typical(ours, inputs, outcomes)}
+    times["scikit-learn"] = typical(peer.fit, inputs, outcomes)
+    print(f"Log evidence: {evidence:.6f}, scikit-learn's {peer.log_marginal_likelihood():.6f}")
+    has_kernlab = shutil.which("Rscript") and not subprocess.call(
+        ["Rscript", "-e", "library(kernlab)"]
+    )
+    if has_kernlab:
+        with tempfile.TemporaryDirectory() as folder:
+            given["simulated"].to_csv(path := Path(folder) / "runs.csv", index=False)
+            times["kernlab"] = float(subprocess.check_output(["Rscript", "-e", KERNLAB, path]))
+    else:
+        print("kernlab is skipped: it needs R with that package (Debian's r-cran-kernlab).")
+    for name, seconds in times.items():
+        print(f"One GP fit, {name}: {seconds:.3f} s ({seconds / times['binarycal']:.1f}×)")
+    print(f"Compiling it: {first - times['binarycal']:.1f} s")
+
+
+def command() -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        paths = [Path(folder) / name for name in ("physical.csv", "simulated.csv")]
+        names = ["--outcome", "y", "--control", "x=0:1", "--parameter", "theta=0:1"]
+        commands = {
+            "ours": [sys.executable, "-m", "binarycal", "calibrate", *paths, *names],
+            "peer": [sys.executable, sklearn_peer.__file__, *paths],
+        }
+        environment = os.environ | {"BINARYCAL_CACHE": str(Path(folder) / "cache")}
+        times = {"ours": [], "peer": []}
+        for seed in range(7000, 7006):
+            given, _ = problem_tables("example1", 50, 400, seed)
+            for path in paths:
+                given[path.stem].to_csv(path, index=False)
+            for name, words in commands.items():
+                options = {"env": environment, "check": True, "capture_output": True}
+                times[name].append(timed(subprocess.run, words, **options)[0])
+    peer, first, later = median(times["peer"]), times["ours"][0], median(times["ours"][1:])
+    print(f"The scikit-learn script: {peer:.1f} s")
+    print(f"The command, first run ever: {first:.1f} s ({first / peer:.2f} times the script)")
+    print(f"The command, later runs: {later:.1f} s ({later / peer:.2f} times the script)")
+
+
+def propose() -> None:
+    for name, points, runs, _ in (SIZES[0], SIZES[-1]):
+        given = problem_tables(name, points, runs, 7000)[0] | {"progress": False}
+        fitting = typical(lambda given=given: bc.calibrate(**given), repeats=5)
+        proposing = typical(bc.calibrate(**given).propose, 100, repeats=5)
+        print(f"Proposing 100 runs at {points}, {runs}: {proposing / fitting:.2f} calibrations")
+
+
+def rate() -> None:
+    """The hot loop is the low-rank Newton step, nearly all of it the product Φ W Φᵀ."""
+    rows, rank, side = 8192, 384, 2048
+    rng = np.random.default_rng(0)
+    with computing():
+        data = bc.core.Data(rng.random((rows, 5)), rng.random(rows) < 0.5)
+        kernel = bc.core.RBF(0.4)
+        basis = jax.jit(lambda d: make_basis(d, kernel, 1.0, pick_centres(kernel, d, rank)))(data)
+        step = jax.jit(lambda b, w: b.latent(b.solver(w, False)(b.pull(w))))
+        square = jax.numpy.asarray(rng.random((side, side)))
+        peak = 2 * side**3 / typical(jax.jit(lambda a: a @ a), square) / 1e9
+        reached = 2 * rows * rank**2 / typical(step, basis, data.trials) / 1e9
+    print(
+        f"Newton step: {reached:.0f} GFLOP/s, {reached / peak:.0%} of a large product's {peak:.0f}"
+    )
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}, {os.cpu_count()} cores")
+    parts = {part.__name__: part for part in (warm, gp, command, propose, rate)}
+    for chosen in sys.argv[1:] or parts:
+        parts[chosen]()
+        sys.stdout.flush()

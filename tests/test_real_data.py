@@ -1,0 +1,68 @@
+"""Real tables against emulators of simulated runs. The targets minimise the raw squared gap."""
+
+import numpy as np
+import pytest
+from support import assert_agree, codes, shared
+
+import binarycal as bc
+from binarycal._examples import putting
+
+AGES = {"controls": ["age"], "parameters": {"rate": (0.005, 0.12, "log")}}
+
+
+def infections(outcome, trials):
+    runs = bc.design({"age": (0.5, 90), **AGES["parameters"]}, 512, replicates=500)
+    infected = np.random.default_rng(0).exponential(1 / runs.rate) < runs.age
+    return runs.assign(**{outcome: infected.astype(int)})
+
+
+def calibrated(name, **options):
+    if name == "putting":
+        return bc.example("putting", **options)
+    if name == "hepatitis":
+        table, columns = (
+            "hepatitis_a_bulgaria_1964.csv",
+            {"outcome": "positive", "trials": "tested"},
+        )
+    else:
+        table, columns = "parvovirus_finland.csv", {"outcome": "seropositive", "trials": None}
+    return bc.calibrate(shared(table), infections(**columns), **columns, **AGES, **options)
+
+
+@pytest.mark.parametrize("method", ["bayes", "paper"])
+@pytest.mark.parametrize(
+    ("name", "measure", "expected"),
+    [
+        ("putting", "uniform", 1.432),
+        ("putting", "observed", 1.448),
+        ("hepatitis", "uniform", 0.0486),
+        ("hepatitis", "observed", 0.0471),
+        ("parvovirus", "uniform", 0.0255),
+        ("parvovirus", "observed", 0.0297),
+    ],
+)
+def test_within_a_tenth_of_the_raw_l2_value(name, measure, expected, method):
+    (estimate,) = calibrated(name, measure=measure, method=method).estimate.values()
+    assert estimate == pytest.approx(expected, rel=0.1)
+
+
+@pytest.mark.parametrize("method", ["bayes", "paper"])
+@pytest.mark.parametrize("name", ["putting", "hepatitis", "parvovirus"])
+def test_float32_agrees_with_float64(name, method):
+    single = calibrated(name, method=method, dtype="float32")
+    assert single._fitted.eta.weights.dtype == np.float32
+    assert_agree(calibrated(name, method=method), single)
+
+
+def test_likelihood_and_l2_differ_on_the_putts():
+    import jax.numpy as jnp
+    from jax.scipy.special import erf
+
+    def holed(x, theta):
+        return erf(jnp.arcsin(putting.CLEARANCE / x[0]) / jnp.radians(theta[0]) / 2**0.5)
+
+    trusting = bc.example("putting", simulated=holed, method="likelihood")
+    nearest = bc.example("putting", simulated=holed)
+    assert trusting.estimate["sigma"] == pytest.approx(1.527, abs=0.003)  # maximum likelihood
+    assert nearest.estimate["sigma"] == pytest.approx(1.432, abs=0.005)
+    assert "simulator_misfit" in codes(trusting)
