@@ -26,7 +26,7 @@ def _scaled_bessel(
     order: float, log_scale: float, square: Float[Array, "..."]
 ) -> Float[Array, "..."]:
     apart = square > 1e-20
-    z = jnp.sqrt(jnp.where(apart, square, 1.0))
+    z = jnp.sqrt(jnp.maximum(square, 1e-20))
     evaluate = _closed_form if order % 1 == 0.5 and order < 20 else _quadrature
     # Orders up to 0 are infinite at zero, but the chain rule multiplies them by a faster zero.
     at_zero = math.exp(_log_at_zero(order) + log_scale) if order > 0 else 0.0

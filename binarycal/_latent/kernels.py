@@ -30,10 +30,10 @@ class Kernel(eqx.Module):
 
     def __call__(self, a: Float[Array, "n dim"], b: Float[Array, "m dim"]) -> Float[Array, "n m"]:
         """The covariance of every row of `a` with every row of `b`."""
-        lengthscale = jnp.asarray(self.lengthscale, a.dtype)
-        a, b = (a / lengthscale).T, (b / lengthscale).T
+        rates = jnp.broadcast_to(1 / jnp.asarray(self.lengthscale, a.dtype), a.shape[1:])
         # One matrix an input, which XLA fuses; an [n, m, dim] array would be written to memory.
-        gaps = [left[:, None] - right for left, right in zip(a, b, strict=True)]
+        # Subtract before scaling: a fused multiply-add would leave equal points slightly apart.
+        gaps = [(u[:, None] - v) * rate for u, v, rate in zip(a.T, b.T, rates, strict=True)]
         return jnp.asarray(self.amplitude, a.dtype) ** 2 * self._correlation(gaps)
 
     @abc.abstractmethod
@@ -71,7 +71,7 @@ def raised(correlation: Float[Array, "..."], constant: ArrayLike) -> Float[Array
 def as_separable(kernel: Kernel, controls: int) -> Separable | None:
     """The kernel as a part in x times a part in θ, if it is one."""
     if isinstance(kernel, RBF):
-        return Separable(kernel.lengthscale, kernel.amplitude, (0.0, 0.0), controls=controls)
+        return Separable(kernel.lengthscale, kernel.amplitude, as_leaf([0, 0]), controls=controls)
     return kernel if isinstance(kernel, Separable) and kernel.controls == controls else None
 
 
