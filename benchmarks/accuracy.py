@@ -27,7 +27,7 @@ ROWS = {
     "7": ("imperfect", (2000, 20000), "uniform", 200),
     "8": ("imperfect", (2000, 20000), "observed", 200),
     "9": ("steep", (250, 1500), "uniform", 200),
-    "10": ("rare", (2000, 4000), "uniform", 200),
+    "10": ("rare", (2000, 2000), "uniform", 200),
     "11": ("inert", (250, 1500), "uniform", 200),
     "12": ("counts", (100, 900), "uniform", 200),
     "13": ("counts", (100, 0), "uniform", 400),

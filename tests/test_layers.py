@@ -14,7 +14,7 @@ MAY_IMPORT = {
 FOREIGN = {"_latent": "pandas", "_inference": "pandas", "_tables": "jax", "_cli": "jax"}
 
 
-@pytest.mark.parametrize("layer", MAY_IMPORT)
+@pytest.mark.parametrize("layer", sorted(MAY_IMPORT))
 def test_imports_point_down(layer):
     modules = set()
     for path in (PACKAGE / layer).glob("*.py"):

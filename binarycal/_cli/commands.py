@@ -23,8 +23,8 @@ def calibrate(
 ) -> None:
     outputs = _outputs(options, [physical, simulated])
     bc.enable_cache()
-    ranges = {"controls": _by_name(controls), "parameters": _by_name(parameters)}
-    _present(bc.calibrate(physical, simulated, **ranges, **options), **outputs)
+    options |= {"controls": _by_name(controls), "parameters": _by_name(parameters)}
+    _present(bc.calibrate(physical, simulated, **options), **outputs)
 
 
 def example(name: str, **options: Any) -> None:
@@ -92,7 +92,7 @@ def _by_name(ranges: Ranges) -> dict[str, Any]:
 
 def _outputs(options: dict[str, Any], inputs: Iterable[str]) -> dict[str, Any]:
     """Take the output options out of `options`, refusing any path that could not be written."""
-    outputs = {
+    outputs: dict[str, Any] = {
         key: options.pop(key) for key in ("json", "save", "report", "output") if key in options
     }
     paths = [check_writable(path, inputs) for key, path in outputs.items() if key != "json"]

@@ -44,9 +44,8 @@ def _putting(seed: int) -> Arguments:
 def adhesion_tables(seed: int, points: int = 272, settings: int = 121, runs: int = 10) -> Arguments:
     """The paper's sizes by default; no orthogonal array is built for its 120 settings."""
     assay, seeds = adhesion.Assay(), np.random.SeedSequence(seed).generate_state(4).tolist()
-    x = np.random.default_rng(seeds[0]).uniform(
-        *np.transpose([*adhesion.CONTROLS.values()]), (points, 2)
-    )
+    low, high = np.transpose([*adhesion.CONTROLS.values()])
+    x = np.random.default_rng(seeds[0]).uniform(low, high, (points, 2))
     physical = pd.DataFrame(x, columns=list(adhesion.CONTROLS)).assign(**adhesion.PAPER_ESTIMATE)
     ranges = {**adhesion.CONTROLS, **adhesion.PARAMETERS}
     plan = design(ranges, settings, kind="oa-lhs", replicates=runs, seed=seeds[1])

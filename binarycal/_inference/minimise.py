@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float
 
 from binarycal._inference.emulator import Theta
@@ -29,14 +30,16 @@ class Minima(NamedTuple):
     converged: Bool[Array, " starts"]
 
 
-def minimise(objective: Objective, dim: int, *, starts: int = 32, dtype: type = float) -> Minima:
+def minimise(
+    objective: Objective, dim: int, *, starts: int = 32, dtype: DTypeLike = float
+) -> Minima:
     """The local minima of `objective` on [0, 1]^dim. Derivatives of them are implicit."""
     ends = search(objective, dim, starts, dtype)
     theta = jax.vmap(lambda end: differentiable(objective, end))(ends.theta)
     return ends._replace(theta=theta, value=jax.vmap(objective)(theta))
 
 
-def search(objective: Objective, dim: int, starts: int, dtype: type) -> Minima:
+def search(objective: Objective, dim: int, starts: int, dtype: DTypeLike) -> Minima:
     """`minimise` without derivatives."""
     function = frozen(objective)
 
@@ -69,7 +72,7 @@ def differentiable(objective: Objective, minimum: Theta) -> Theta:
     return implicit_root(residual, minimum, lambda right: inverse @ right)
 
 
-def _starting_points(objective: Objective, dim: int, starts: int, dtype: type) -> Points:
+def _starting_points(objective: Objective, dim: int, starts: int, dtype: DTypeLike) -> Points:
     """Screen many points; prefer those lower than all their neighbours, then the lowest."""
     points = sobol_points(max(8 * starts, 64 * min(dim, 8)), dim)
     distance = np.linalg.norm(points[:, None] - points, axis=-1)

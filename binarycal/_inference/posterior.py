@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from binarycal._errors import InputError
@@ -17,7 +18,7 @@ from binarycal._inference.term import Loss, Term
 from binarycal._latent.data import Data
 from binarycal._latent.evidence import learn_gp
 from binarycal._latent.implicit import frozen
-from binarycal._latent.kernels import Matern, Separable
+from binarycal._latent.kernels import Matern, Separable, as_leaf
 from binarycal._latent.likelihoods import BINOMIAL, Likelihood
 from binarycal._latent.surface import Surface
 
@@ -124,7 +125,7 @@ def learn_physical(data: Data, likelihood: Likelihood, rank: Rank) -> Surface:
 def learn_emulator(data: Data, controls: int, likelihood: Likelihood, rank: Rank) -> Surface:
     count = data.inputs.shape[1] - controls
     lengthscale = [0.2 * controls**0.5] * controls + [0.3 * count**0.5] * count
-    kernel = Separable(lengthscale, controls=controls)
+    kernel = Separable(as_leaf(lengthscale), controls=controls)
     return learn_gp(data, kernel, likelihood=likelihood, rank=resolve_rank(rank, data, 144))
 
 

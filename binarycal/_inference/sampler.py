@@ -1,7 +1,7 @@
 """Draws from a density on the unit cube: tempered SMC, or quadrature for one parameter."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -39,14 +39,17 @@ def quadrature(key: PRNGKeyArray, log_density: LogDensity, hints: Particles, dra
     density, dtype = jax.vmap(_finite(log_density)), hints.dtype
     fixed = jnp.concatenate([jnp.linspace(0, 1, 257, dtype=dtype), hints[:, 0]])
 
-    def quantiles(grid: Array, values: Array, count: int) -> Array:
-        height = jnp.exp(values - values.max())
-        mass = jnp.append(0.0, jnp.cumsum(jnp.diff(grid) * (height[1:] + height[:-1])))
+    def quantiles(grid: Array, values: Array, count: int, edge: float = 0.0) -> Array:
+        """A cell that straddles the edge of a prior's support gets the share `edge`."""
+        height, inside = jnp.exp(values - values.max()), jnp.isfinite(values)
+        cells = jnp.diff(grid) * (height[1:] + height[:-1])
+        cells = jnp.where(inside[1:] == inside[:-1], cells, edge * cells.sum())
+        mass = jnp.append(0.0, jnp.cumsum(cells))
         return jnp.interp((jnp.arange(count, dtype=dtype) + 0.5) / count, mass / mass[-1], grid)
 
     def refine(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
         # A flattened density also resolves the tails.
-        grid = jnp.sort(jnp.concatenate([fixed, quantiles(state[0], state[1] / 4, 256)]))
+        grid = jnp.sort(jnp.concatenate([fixed, quantiles(state[0], state[1] / 4, 256, 0.05)]))
         return grid, density(grid[:, None])
 
     even = jnp.linspace(0, 1, len(fixed) + 256, dtype=dtype)
@@ -61,10 +64,13 @@ def quadrature(key: PRNGKeyArray, log_density: LogDensity, hints: Particles, dra
 def tempered_smc(
     key: PRNGKeyArray, log_density: LogDensity, hints: Particles, draws: int
 ) -> Samples:
-    """Sequential Monte Carlo from the uniform distribution, which finds separate modes."""
+    """Sequential Monte Carlo from the uniform distribution, which finds separate modes.
+
+    `hints` are minima of the loss, best first.
+    """
     count = max(-(-draws // (CHAINS * KEPT)), 64)
     points = jnp.asarray(sobol_points(count, hints.shape[1]), hints.dtype)
-    run = jax.vmap(lambda part: _population(part, _finite(log_density), points))
+    run = jax.vmap(lambda part: _population(part, _finite(log_density), points, hints[:4]))
     theta, values, acceptance, stages, finished = run(jax.random.split(key, CHAINS))
     return Samples(theta, values, acceptance.min(), stages.max(), finished.all())
 
@@ -75,11 +81,13 @@ class _Stage(NamedTuple):
     theta: Float[Array, "particles kept parameters"]  # the latest positions, newest first
     values: Float[Array, "particles kept"]
     acceptance: Float[Array, ""]
-    count: Int[Array, ""]
+    number: Int[Array, ""]
     remaining: Int[Array, ""]  # stages still to run at full power
 
 
-def _population(key: PRNGKeyArray, log_density: LogDensity, points: Particles) -> tuple:
+def _population(
+    key: PRNGKeyArray, log_density: LogDensity, points: Particles, hints: Particles
+) -> tuple:
     from blackjax.smc import resampling
 
     def advance(stage: _Stage) -> _Stage:
@@ -90,25 +98,23 @@ def _population(key: PRNGKeyArray, log_density: LogDensity, points: Particles) -
         weights = jax.nn.softmax(_tempered(values, rise))
         parents = resampling.systematic(resample_key, weights, len(theta))
         theta, values, acceptance = _move(
-            move_key, log_density, power, theta[parents], values[parents]
+            move_key, log_density, power, theta[parents], values[parents], hints
         )
-        history = [
-            jnp.concatenate([new[:, None], old[parents, :-1]], axis=1)
-            for new, old in ((theta, stage.theta), (values, stage.values))
-        ]
+        theta = jnp.concatenate([theta[:, None], stage.theta[parents, :-1]], axis=1)
+        values = jnp.concatenate([values[:, None], stage.values[parents, :-1]], axis=1)
         return _Stage(
-            key, power, *history, acceptance, stage.count + 1, stage.remaining - (power == 1)
+            key, power, theta, values, acceptance, stage.number + 1, stage.remaining - (power == 1)
         )
 
     key, shift_key = jax.random.split(key)
     theta = (points + jax.random.uniform(shift_key, points.shape[1:], points.dtype)) % 1
-    history = (jnp.stack([a] * KEPT, axis=1) for a in (theta, jax.vmap(log_density)(theta)))
+    theta, values = (jnp.stack([a] * KEPT, axis=1) for a in (theta, jax.vmap(log_density)(theta)))
     zero = jnp.zeros((), points.dtype)
-    first = _Stage(key, zero, *history, zero, jnp.array(0), jnp.array(KEPT))
-    end = jax.lax.while_loop(lambda s: (s.remaining > 0) & (s.count < MAX_STAGES), advance, first)
+    first = _Stage(key, zero, theta, values, zero, jnp.array(0), jnp.array(KEPT))
+    end = jax.lax.while_loop(lambda s: (s.remaining > 0) & (s.number < MAX_STAGES), advance, first)
     finished = (end.remaining == 0) & jnp.isfinite(end.values).all()
     draws = end.theta.reshape(-1, points.shape[1])
-    return draws, end.values.ravel(), end.acceptance, end.count, finished
+    return draws, end.values.ravel(), end.acceptance, end.number, finished
 
 
 def _tempered(values: Array, power: Array) -> Array:
@@ -125,10 +131,16 @@ def _next_rise(values: Float[Array, " particles"], room: Array) -> Array:
 
 
 def _move(
-    key: PRNGKeyArray, log_density: LogDensity, power: Array, theta: Particles, values: Array
+    key: PRNGKeyArray,
+    log_density: LogDensity,
+    power: Array,
+    theta: Particles,
+    values: Array,
+    hints: Particles,
 ) -> tuple[Particles, Array, Array]:
     """Metropolis steps along differences of particles, which follow ridges and hop between modes.
 
+    A few go from one known minimum to another, to reach a narrow mode that no particle has found.
     Steps wrap around the cube: that is symmetric, and wastes none on a flat parameter.
     """
     from blackjax.mcmc import random_walk
@@ -136,13 +148,19 @@ def _move(
     (count, dim), kernel = theta.shape, random_walk.build_rmh()
     moves = 2 + 2 * dim
     pair_key, size_key, noise_key, accept_key = jax.random.split(key, 4)
-    pairs = theta[jax.random.randint(pair_key, (2, moves, count), 0, count, jnp.int32)]
+    picks = jax.random.randint(pair_key, (2, moves, count), 0, count, jnp.int32)
+    pairs = theta[picks]
     size = jax.random.uniform(size_key, (moves, count, 1), jnp.float32).astype(theta.dtype)
+    ends = hints[picks % len(hints)]
+    hop = (size < 0.15) & (jnp.abs(ends[0] - ends[1]).max(axis=-1, keepdims=True) > 0.01)
     size = jnp.where(size > 0.85, 1.0, 1.7 / dim**0.5 * 0.1**size)
     noise = jax.random.normal(noise_key, pairs.shape[1:], jnp.float32).astype(theta.dtype)
     steps = size * (pairs[0] - pairs[1]) + 0.01 * size * theta.std(axis=0) * noise
+    steps = jnp.where(hop, ends[0] - ends[1], steps)
 
-    def one(key: PRNGKeyArray, state: random_walk.RWState, step: Theta) -> tuple:
+    @jax.vmap
+    def move(state: random_walk.RWState, drawn: tuple[PRNGKeyArray, Theta]) -> tuple[Any, Array]:
+        key, step = drawn
         state, info = kernel(
             key, state, lambda t: power * log_density(t), lambda _, t: (t + step) % 1
         )
@@ -150,5 +168,5 @@ def _move(
 
     start = random_walk.RWState(theta, power * values)
     keys = jax.random.split(accept_key, (moves, count))
-    end, accepted = jax.lax.scan(lambda s, a: jax.vmap(one)(a[0], s, a[1]), start, (keys, steps))
+    end, accepted = jax.lax.scan(move, start, (keys, steps))
     return end.position, end.logdensity / power, accepted.astype(theta.dtype).mean()

@@ -51,7 +51,7 @@ def cross_validate(
 
         def held_out(fold: Array, penalty: Array | None) -> Array:
             # Weighting the rows, not the kernel, lets every fit share one kernel matrix.
-            weight = (folds != fold).astype(dtype)
+            weight = jnp.asarray(folds != fold, dtype)
             if penalty is not None:
                 weight /= 2 * penalty * jnp.maximum(weight @ data.trials, 1e-30)
             mode = find_mode(basis, likelihood, masked(data, weight), tolerance=0.05, rough=True)

@@ -111,15 +111,15 @@ def study(
     methods = _check_methods(methods, problem, pairs)
     replicates = check_count("replicates", replicates, 1, MAX_REPLICATES)
     chunk = check_count("chunk", chunk, 1, MAX_REPLICATES)
-    shared = measure, check_dtype(dtype), check_seed(seed)
+    dtype, seed = check_dtype(dtype), check_seed(seed)
     chunks = [
-        Chunk(problem, *pair, method, *shared, start, min(start + chunk, replicates))
-        for pair in pairs
+        Chunk(problem, n, runs, method, measure, dtype, seed, i, min(i + chunk, replicates))
+        for n, runs in pairs
         for method in methods
-        for start in range(0, replicates, chunk)
+        for i in range(0, replicates, chunk)
     ]
     names = "measure", "dtype", "seed", "problem", "sizes", "methods", "replicates", "chunk"
-    values = *shared, problem._fingerprint(), pairs, methods, replicates, chunk
+    values = measure, dtype, seed, problem._fingerprint(), pairs, methods, replicates, chunk
     store = (
         None
         if checkpoint is None
@@ -170,7 +170,7 @@ def _check_methods(
     methods: Sequence[str], problem: Problem, sizes: list[tuple[int, int]]
 ) -> list[str]:
     methods = [methods] if isinstance(methods, str) else list(dict.fromkeys(methods))
-    for method in methods or [None]:
+    for method in methods or [""]:
         check_choice("method", method, METHODS + BASELINES)
     if "naive" in methods:
         if problem.family != "binomial" or not all(runs for _, runs in sizes):

@@ -86,7 +86,7 @@ def _reach(fitted: Fitted) -> Iterator[Notice]:
     if beyond := int((np.abs(x - 0.5) > 0.501).any(axis=1).sum()):
         uniform = fitted.settings.measure == "uniform" and fitted.settings.method != "likelihood"
         role = "shape the fitted curve, but not the distance" if uniform else "count all the same"
-        yield (
+        yield Notice(
             "outside_range",
             (f"{beyond:,} physical settings lie outside the controls' ranges. They {role}."),
         )

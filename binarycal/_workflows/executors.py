@@ -6,7 +6,9 @@ from typing import Any, TypeVar
 
 from binarycal._errors import InputError
 
-Name, Task, Result = TypeVar("Name"), TypeVar("Task"), TypeVar("Result")
+Name = TypeVar("Name")
+Task = TypeVar("Task")
+Result = TypeVar("Result")
 
 
 def as_they_finish(

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
 from binarycal._inference.minimise import on_boundary
 from binarycal._tables.box import Box
@@ -27,7 +28,7 @@ def all_notices(
     return [notice._asdict() for notice in found]
 
 
-def _point(box: Box, unit: np.ndarray) -> str:
+def _point(box: Box, unit: Float[Any, " dim"]) -> str:
     pairs = zip(box.names, box.from_unit(unit), strict=True)
     return ", ".join(f"{printable(name)} = {value:.4g}" for name, value in pairs)
 

@@ -142,7 +142,7 @@ class Calibration:
         except ImportError:
             raise InputError("This needs ArviZ: install binarycal's `arviz` extra.") from None
         draws = np.moveaxis(self._parameters.from_unit(self._posterior().draws), -1, 0)
-        groups = {
+        groups: Any = {
             "posterior": dict(zip(self._parameters.names, draws, strict=True)),
             "sample_stats": {"lp": self._fitted.log_density},
         }

@@ -47,8 +47,8 @@ def _compiler_options() -> dict[str, Any]:
     """On a CPU these nearly halve the time to compile, and the code runs as fast."""
     if jax.default_backend() != "cpu":
         return {}
-    wanted = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
-    for options in (wanted, {"xla_backend_optimization_level": 1}):
+    lighter: dict[str, Any] = {"xla_backend_optimization_level": 1}
+    for options in (lighter | {"xla_cpu_use_fusion_emitters": False}, lighter):
         with suppress(jax.errors.JaxRuntimeError, ValueError):  # XLA's options come and go
             jax.jit(lambda: 0).lower().compile(options)
             return options

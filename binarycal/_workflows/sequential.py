@@ -81,7 +81,7 @@ def calibrate_sequentially(
         "rounds": rounds,
         "ranges": list(box.ranges.items()),
         "physical": hashlib.sha256(
-            np.column_stack(dataclasses.astuple(start.physical)[:3])
+            np.column_stack(dataclasses.astuple(start.physical)[:3]).tobytes()
         ).hexdigest(),
     }
     path = None if store is None else check_writable(store, [physical])
@@ -114,7 +114,7 @@ def _can_steer(ledger: Ledger, family: str) -> bool:
     """Until both outcomes have been seen a few times, the space-filling design goes on."""
     if len(results := ledger.results()) < 10:
         return False
-    events = np.count_nonzero(results[:, -1])
+    events = int(np.count_nonzero(results[:, -1]))
     return events >= 3 and (family == "poisson" or len(results) - events >= 3)
 
 

@@ -1,0 +1,44 @@
+"""Which adhesion rates the data determine, from the paper's size up. All data are simulated.
+
+python benchmarks/adhesion.py
+"""
+
+import sys
+import warnings
+
+from common import markdown
+
+import binarycal as bc
+from binarycal._examples.adhesion import CONTROLS, PAPER_ESTIMATE, PARAMETERS
+
+ASSAY = bc.Assay()
+NAMES = {"outcome": "adhesion", "controls": CONTROLS, "parameters": PARAMETERS}
+
+
+def physical(repeats: int) -> object:
+    settings = bc.design(CONTROLS, 256, replicates=repeats, seed=1)
+    return ASSAY.simulate(settings.assign(**PAPER_ESTIMATE), seed=2)
+
+
+def row(label: str, fit: bc.Calibration) -> dict[str, object]:
+    cells = {}
+    for name, found in fit.to_dict()["parameters"].items():
+        ends = f"{found['lower']:.2g} to {found['upper']:.2g}"
+        cells[f"{name} = {PAPER_ESTIMATE[name]:g}"] = ends + " (not determined)" * (
+            not found["determined"]
+        )
+    print(label, cells, [w["code"] for w in fit.warnings], file=sys.stderr, flush=True)
+    return {"physical trials, runs": label, **cells}
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", bc.CalibrationWarning)
+    bc.enable_cache()
+    rows = [row("272, 1,210", bc.example("adhesion"))]
+    plan = bc.design(CONTROLS | PARAMETERS, 2**17, seed=3)
+    runs = ASSAY.simulate(plan, seed=4)
+    rows.append(row(f"25,600, {len(runs):,}", bc.calibrate(physical(100), runs, **NAMES)))
+    for repeats in (100, 3900):
+        fit = bc.calibrate(physical(repeats), ASSAY.probability, **NAMES, draws=1024)
+        rows.append(row(f"{256 * repeats:,}, master equation", fit))
+    print(markdown(rows))
