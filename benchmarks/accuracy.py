@@ -32,7 +32,7 @@ ROWS = {
     "12": ("counts", (100, 900), "uniform", 200),
     "13": ("counts", (100, 0), "uniform", 400),
 }
-BASELINE_REPLICATES = 200
+PAPER_REPLICATES = {"7": 100, "8": 100}  # otherwise 200; these two are slow
 
 
 def asymptotic_sd(measure: str, physical: int, simulated: int) -> float:
@@ -64,7 +64,7 @@ def main(names: list[str]) -> None:
                     problem,
                     [size],
                     methods=[method],
-                    replicates=BASELINE_REPLICATES if method == "paper" else replicates,
+                    replicates=PAPER_REPLICATES.get(name, 200) if method == "paper" else replicates,
                     checkpoint=OUT / "accuracy" / f"{name}-{method}",
                     **options,
                 ).summary()

@@ -74,7 +74,9 @@ def test_a_log_range_is_a_linear_range_of_the_logarithm(tables, one):
     assert figures(other)["sd"] == pytest.approx(other.draws.a.std())
 
 
-@pytest.mark.parametrize("prior", [None, dist.Normal(0.5, 0.02), dist.Uniform(0.0, 0.58)])
+@pytest.mark.parametrize(
+    "prior", [None, dist.Normal(0.5, 0.02), dist.Uniform(0.0, 0.58, validate_args=False)]
+)
 def test_likelihood_with_a_function_is_the_ordinary_posterior(tables, prior):
     physical, grid = tables[0], np.linspace(0, 1, 20001)
     log = stats.binom.logpmf(physical.y, 50, slope(physical.x.to_numpy(), grid[:, None])).sum(1)
@@ -127,12 +129,14 @@ def test_the_distance_is_the_root_mean_square_gap(one):
 
 def test_the_emulator_and_its_draws_are_differentiable_functions(one):
     x, theta = jnp.array([0.7]), jnp.array([0.4])
-    true = jax.grad(slope_function, 1)(x, theta)
-    assert jax.grad(one.emulator(), 1)(x, theta) == pytest.approx(true, rel=0.15)
+    true = jax.grad(slope_function, 1)(x, theta).item()
+    assert jax.grad(one.emulator(), 1)(x, theta).item() == pytest.approx(true, rel=0.15)
     keys = jax.random.split(jax.random.key(0), 400)
     values = jax.jit(jax.vmap(lambda key: one.emulator(key)(x, theta)))(keys)
     band = one.predict({"x": [0.7], "a": [0.4]}).iloc[0]
-    assert values.std() == pytest.approx((band.simulator_upper - band.simulator_lower) / 3.92, 0.15)
+    assert values.std().item() == pytest.approx(
+        (band.simulator_upper - band.simulator_lower) / 3.92, 0.15
+    )
 
 
 def test_two_experiments_share_a_parameter_in_a_numpyro_model(one):

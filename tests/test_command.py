@@ -34,10 +34,10 @@ def test_json_is_what_python_gives(files, capsys):
 
 
 def test_results_and_warnings_go_to_their_own_streams(capsys):
-    assert main(["example", "putting"]) == 0
+    assert main(["example", "putting", "--method", "paper"]) == 0
     out, err = capsys.readouterr()
     assert float(out.split("\nsigma")[1].split()[0]) == pytest.approx(1.44, abs=0.03)
-    assert "simulator_misfit" in err and "Warning" not in out
+    assert "uneven_design" in err and "Warning" not in out
 
 
 def test_from_a_design_to_a_report_and_the_next_runs(files, capsys, tmp_path):

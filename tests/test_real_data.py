@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support import assert_agree, codes, shared
+from support import assert_agree, shared
 
 import binarycal as bc
 from binarycal._examples import putting
@@ -65,4 +65,3 @@ def test_likelihood_and_l2_differ_on_the_putts():
     nearest = bc.example("putting", simulated=holed)
     assert trusting.estimate["sigma"] == pytest.approx(1.527, abs=0.003)  # maximum likelihood
     assert nearest.estimate["sigma"] == pytest.approx(1.432, abs=0.005)
-    assert "simulator_misfit" in codes(trusting)

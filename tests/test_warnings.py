@@ -85,6 +85,12 @@ def test_a_misfit_is_located(method):
     assert "too low" in message
 
 
+def test_a_misfit_at_a_single_setting_is_located():
+    physical = observed(lambda x: slope(x, 0.6) - 0.15 * np.isclose(x, 0.5), 1000)
+    found = fit(physical, simulated(slope, trials=1000))
+    assert any("x = 0.5" in w["message"] or "x = 0.49" in w["message"] for w in found.warnings)
+
+
 @pytest.mark.parametrize(
     ("p", "trials", "words"),
     [

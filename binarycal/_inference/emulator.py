@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from binarycal._latent.kernels import RBF, Separable, as_separable, raised
+from binarycal._latent.linalg import jitter
 from binarycal._latent.surface import Draw, Surface
 
 Theta = Float[Array, " parameters"]
@@ -114,6 +115,9 @@ class FactoredCurve(eqx.Module):
         cross = at_a @ self.to_centres * self._in_theta(a, self.surface.centres)
         cross -= at_b @ self.to_centres * self._in_theta(b, self.surface.centres)
         explained, uncertain = self._factors(cross, gap.sum())
+        if len(uncertain) > 1:
+            # Low rank resolves nothing below its jitter, and rounding there would stall NUTS.
+            prior *= 1 - jitter(len(explained), prior.dtype)
         return jnp.maximum(prior - explained @ explained, 0.0) + uncertain @ uncertain
 
 

@@ -19,17 +19,30 @@ class Misfit(NamedTuple):
 
 
 def misfit(targets: Targets, curve: Curve | FactoredCurve, theta: Theta) -> Misfit:
-    """The mean of z², referred to a scaled χ² with the same mean and variance (Satterthwaite)."""
+    """Two tests, one for a broad gap and one for a local one; the clearer is reported."""
     nodes, weights = targets.nodes, targets.weights
-    window = RBF(0.08 * nodes.shape[1] ** 0.75)(nodes, nodes)
     noise = targets.noise + weights[:, None] * curve.covariance(theta) * weights
-    covariance = window @ noise @ window
-    sd = jnp.sqrt(jnp.maximum(jnp.diagonal(covariance), 1e-30))
-    gap = window @ (weights * (targets.values - curve(theta)))
-    z = jnp.where(weights > 0, gap / sd, 0.0)
-    statistic = weights @ z**2
-    freedom = 1 / (weights @ (covariance / sd / sd[:, None]) ** 2 @ weights)
-    p_value = jax.scipy.special.gammaincc(freedom / 2, freedom * statistic / 2)
+    residual = weights * (targets.values - curve(theta))
+
+    def around_nodes(width: float) -> tuple[AtNodes, AtNodes, Array, AtNodes]:
+        window = RBF(width * nodes.shape[1] ** 0.75)(nodes, nodes)
+        covariance = window @ noise @ window
+        sd = jnp.sqrt(jnp.maximum(jnp.diagonal(covariance), 1e-30))
+        z = jnp.where(weights > 0, window @ residual / sd, 0.0)
+        gap = window @ residual / jnp.maximum(window @ weights, 1e-30)
+        return gap, z, covariance / sd / sd[:, None], window @ targets.information
+
+    # The mean of z², referred to a scaled χ² with the same mean and variance (Satterthwaite).
+    gap, z, correlation, _ = around_nodes(0.08)
+    statistic, freedom = weights @ z**2, 1 / (weights @ correlation**2 @ weights)
+    broad = jax.scipy.special.gammaincc(freedom / 2, freedom * statistic / 2)
     threshold = 1 + 2 * jnp.sqrt(2 / freedom)
     belief = 1 - (threshold / jnp.maximum(statistic, threshold)) ** 2
-    return Misfit(gap / jnp.maximum(window @ weights, 1e-30), z, p_value, belief)
+
+    # The largest z, by Bonferroni's bound, among places with enough events for it to be normal.
+    local_gap, local_z, _, information = around_nodes(0.015)
+    tested = (information > 25) & (weights > 0)
+    local_z = jnp.where(tested, local_z, 0.0)
+    local = jnp.maximum(tested.sum(), 1) * jax.scipy.special.erfc(jnp.abs(local_z).max() / 2**0.5)
+    gap, z = jnp.where(local < broad, local_gap, gap), jnp.where(local < broad, local_z, z)
+    return Misfit(gap, z, jnp.minimum(2 * jnp.minimum(broad, local), 1.0), belief)

@@ -25,6 +25,7 @@ class Targets(NamedTuple):
     smoothed: AtNodes  # η̂ alone
     noise: Float[Array, "nodes nodes"]  # the covariance of weights * values
     trials: AtNodes
+    information: AtNodes  # trials times their variance: about the count of the rarer outcome
 
 
 def debiased_targets(physical: Data, eta: Surface, measure: str, count: int) -> Targets:
@@ -41,19 +42,17 @@ def debiased_targets(physical: Data, eta: Surface, measure: str, count: int) -> 
     trials = total(physical.trials)
     divisor = jnp.where(trials > 0, trials, 1.0)
     residual = total(physical.outcomes - physical.trials * fitted) / divisor
-    noise = total(physical.trials * variance(fitted)) / divisor**2
+    information = total(physical.trials * variance(fitted))
+    noise, slope = information / divisor**2, variance(smoothed)
     if measure == "observed":
-        return Targets(
-            nodes, weights, smoothed + residual, smoothed, jnp.diag(weights**2 * noise), trials
-        )
-    # In units of the signal's size, so that the weights do not depend on those of an exposure.
-    balance = _balancing_weights(nodes, weights, trials * (weights @ variance(smoothed)))
-    slope = variance(smoothed)
-    unsure = slope[:, None] * eta.latent_covariance(nodes, nodes) * slope
-    covariance = jnp.diag(balance**2 * noise)
-    covariance += unsure * (jnp.outer(weights, weights) - jnp.outer(balance, balance))
-    values = smoothed + balance / weights * residual
-    return Targets(nodes, weights, values, smoothed, covariance, trials)
+        values, covariance = smoothed + residual, jnp.diag(weights**2 * noise)
+    else:
+        balance = _balancing_weights(nodes, weights, trials * (weights @ slope))
+        values = smoothed + balance / weights * residual
+        unsure = slope[:, None] * eta.latent_covariance(nodes, nodes) * slope
+        shortfall = jnp.outer(weights, weights) - jnp.outer(balance, balance)
+        covariance = jnp.diag(balance**2 * noise) + unsure * shortfall
+    return Targets(nodes, weights, values, smoothed, covariance, trials, information)
 
 
 def _balancing_weights(nodes: Nodes, weights: AtNodes, information: AtNodes) -> AtNodes:

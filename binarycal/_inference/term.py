@@ -77,8 +77,9 @@ class Term(eqx.Module):
         loss, targets, base = self.loss, self.loss.targets, self.best_mean
         mean = loss.curve(theta)
         rise = targets.weights @ loss.rise(mean, base, targets.values)
+        # Within a hundredth of an SD of θ̂, s² is 0/0; it blends into the average noise there.
+        tiny = 1e-4 * jnp.trace(targets.noise) + 1e-30
         # Δ is noisy. Until a misfit shows, s² uses what Δ would be if θ̂ fitted exactly.
-        tiny = jnp.finfo(rise.dtype).eps ** 1.5 * (targets.weights @ base**2) + 1e-30
         expected = jnp.maximum(targets.weights @ loss.rise(mean, base, base), 0.0) + tiny
         ratio = (rise - self.best_slope @ (theta - self.best)) / expected
         scale = expected * jnp.clip(1 + self.belief * (ratio - 1), 0.02, 4.0)

@@ -22,7 +22,6 @@ class Checks(NamedTuple):
     lost_freedom: Scalar  # directions that the data could have determined at full rank
     pearson: Scalar  # of the fitted values
     freedom: Scalar  # of `pearson`
-    pearson_variance: Scalar
 
 
 def check_surface(surface: Surface, data: Data) -> Checks:
@@ -30,7 +29,13 @@ def check_surface(surface: Surface, data: Data) -> Checks:
     sample, likelihood = thinned(data, ROWS), surface.likelihood
     real = sample.trials > 0
     rows, whole = real.sum(), (data.trials > 0).sum() / real.sum()
-    latent, variance = surface.latent_mean(sample.inputs), surface.latent_variance(sample.inputs)
+    low_rank = len(surface.centres) < len(data)
+    latent, (explained, uncertain) = (
+        surface.latent_mean(sample.inputs),
+        surface._factors(sample.inputs),
+    )
+    # What a low-rank fit leaves out is uncertain, but gives a row no hold on the fit.
+    variance = (uncertain**2).sum(axis=1) if low_rank else surface.latent_variance(sample.inputs)
     score, curvature = slopes(likelihood, sample, latent)
     kept = jnp.maximum(1 - variance * curvature, 1e-6)
     left_out = latent - variance * score / kept
@@ -51,8 +56,7 @@ def check_surface(surface: Surface, data: Data) -> Checks:
     shared = bounded * bounded[jnp.argmax(jnp.where(others, gram, -1.0), axis=1)]
 
     lost = jnp.zeros_like(held)
-    if len(surface.centres) < len(data):
-        explained, _ = surface._factors(sample.inputs)
+    if low_rank:
         squares = curvature[:, None] * (gram - explained @ explained.T) ** 2 * curvature
         lost = jnp.where(others, whole**2 * squares, whole * squares).sum()
     return Checks(
@@ -63,5 +67,4 @@ def check_surface(surface: Surface, data: Data) -> Checks:
         lost,
         pearson.sum(),
         jnp.where(real, kept, 0.0).sum(),
-        pearson_variance,
     )

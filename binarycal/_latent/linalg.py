@@ -44,4 +44,4 @@ def jitter(size: int, dtype: jnp.dtype) -> float:
 
     Float64 could take less, but a surface fitted in it must still be usable in float32.
     """
-    return max(1e-6, 2 * size * float(jnp.finfo(dtype).eps))
+    return max(1e-6, 6 * size**0.5 * float(jnp.finfo(dtype).eps))

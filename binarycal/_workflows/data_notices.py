@@ -10,7 +10,7 @@ from binarycal._tables.names import listed, option, quoted
 from binarycal._workflows.findings import Findings
 from binarycal._workflows.fitted import Fitted
 
-LOST_FREEDOM = 5.0
+LOST_FREEDOM = 3.0
 
 
 class Notice(NamedTuple):
@@ -30,13 +30,13 @@ def _emulator(findings: Findings) -> Iterator[Notice]:
     checks = findings.emulator
     if checks is None:
         return
-    if not checks.gain > 2:
-        fault = "no better than a constant does. Add runs, or check that the inputs matter"
-    elif (checks.scatter > 1.5 and checks.scatter_z > 4) or checks.neighbour_z > 3.5:
+    if (checks.scatter > 1.5 and checks.scatter_z > 4) or checks.neighbour_z > 3.5:
         fault = (
             "worse than it claims to, so intervals may be too narrow. The response may jump, or "
             "depend on an input that is not named; a log scale or narrower ranges may help"
         )
+    elif not checks.gain > 2:
+        fault = "no better than a constant does. Add runs, or check that the inputs matter"
     else:
         return
     yield Notice("poor_emulator", f"The emulator predicts held-out runs {fault}.")

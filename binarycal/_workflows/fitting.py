@@ -13,6 +13,7 @@ from binarycal._latent.surface import Surface
 from binarycal._tables.box import Box
 from binarycal._tables.experiment import Experiment, Rows
 from binarycal._workflows import stages
+from binarycal._workflows.dispersion import fit_counts
 from binarycal._workflows.findings import Findings
 from binarycal._workflows.fitted import Fitted, Settings
 from binarycal._workflows.modes import find_modes, point_estimate
@@ -46,13 +47,9 @@ def fit_experiment(
             options = len(controls), tuning, likelihood, settings.rank
             return stages.fit_surface(key, table, *options, dtype=dtype)
 
-        (surface, checks), dispersion = with_dispersion(1.0), 1.0
-        if settings.family == "poisson" and _overdispersed(rows, checks):
-            # A surface bends to follow extra noise, so each fit reveals a little more of it.
-            for _ in range(3):
-                dispersion = max(_dispersion(rows, checks, dispersion), 1.0)
-                surface, checks = with_dispersion(dispersion)
-        return surface, checks, dispersion
+        if settings.family == "poisson":
+            return fit_counts(with_dispersion, rows)
+        return *with_dispersion(1.0), 1.0
 
     with stage("Fitting the physical data (a new size of table is compiled first)", progress):
         eta, eta_checks, eta_dispersion = fit(experiment.physical, controls)
@@ -95,17 +92,3 @@ def fit_experiment(
     fitted = Fitted(experiment, settings, unit, dispersion, eta, emulator, function, *arrays)
     findings = Findings(solution, modes, prior_sd, eta_checks, run_checks)
     return fitted, make_record(fitted, findings, describe(priors))
-
-
-def _dispersion(rows: Rows, checks: Checks, assumed: float) -> float:
-    """Pearson's ratio, pooled between and within settings."""
-    within, freedom = rows.scatter
-    return float((assumed * checks.pearson + within) / (checks.freedom + freedom))
-
-
-def _overdispersed(rows: Rows, checks: Checks) -> bool:
-    within, freedom = rows.scatter
-    excess = checks.pearson + within - checks.freedom - freedom
-    variance_a_row = checks.pearson_variance / min(len(rows.trials), 1024)
-    each = 2 + (freedom + len(rows.trials)) / rows.outcomes.sum()
-    return bool(excess > 3 * np.sqrt(variance_a_row * checks.freedom + each * freedom))

@@ -133,7 +133,12 @@ class Calibration:
         term = jax.tree.map(jnp.asarray, self._term)
         unit = self._parameters.scale.to_unit(jnp.atleast_1d(jnp.asarray(theta)), jnp)
         inside = (jnp.abs(unit - 0.5) <= 0.5 + 1e-6).all()
-        return jnp.where(inside, term(jnp.where(inside, unit, 0.5)), -jnp.inf)
+        value = term(jnp.where(inside, unit, 0.5))
+        if value.dtype == jnp.float32 and self._fitted.emulator is not None:
+            # Rounding in the emulator's variance grows with the value, and would trap a chain
+            # that starts far out. So past seven SDs the term falls only logarithmically.
+            value = jnp.maximum(value, -25) - 25 * jnp.log(jnp.maximum(value / -25, 1))
+        return jnp.where(inside, value, -jnp.inf)
 
     def to_arviz(self) -> Any:
         """The draws, by chain, as ArviZ's inference data."""
