@@ -153,7 +153,7 @@ def test_two_experiments_share_a_parameter_in_a_numpyro_model(one):
     with jax.enable_x64(False):  # NumPyro's default
         mcmc = MCMC(NUTS(model), num_warmup=300, num_samples=1500, progress_bar=False)
         mcmc.run(jax.random.key(0))
-        draws = np.asarray(mcmc.get_samples()["a"])
+        draws = np.asarray(mcmc.get_samples()["a"], float)
     precision = np.array([figures(f)["sd"] ** -2 for f in (one, other)])
     mean = np.average([one.estimate["a"], other.estimate["a"]], weights=precision)
     assert draws.std() == pytest.approx(precision.sum() ** -0.5, rel=0.12)

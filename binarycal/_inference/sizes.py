@@ -36,5 +36,6 @@ def resolve_rank(rank: Rank, data: Data, exact_rows: int = 0, share: float = 1.0
         return rank
     if rank == "exact" or len(data) <= exact_rows:
         return None
-    small = {1: 96, 2: 96, 3: 160}.get(data.inputs.shape[1], 192)
-    return max(64, int(share * small * (1 + (len(data) > 2304) + (len(data) > 32768))))
+    small = {1: 96, 2: 96, 3: 160, 4: 192, 5: 192, 6: 256}.get(data.inputs.shape[1], 384)
+    grown = small * (1 + (len(data) > 2304) + (len(data) > 32768))
+    return max(64, int(share * min(grown, 768)))

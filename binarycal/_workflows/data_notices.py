@@ -124,8 +124,8 @@ def _coverage(fitted: Fitted) -> Iterator[Notice]:
             f"measure gives it full weight. {cure}, or narrow the range.",
         )
     elif fitted.settings.method == "paper":
-        lower_half = rows.trials @ (np.sign(0.5 - x) + 1) / 2 / rows.trials.sum()
-        if (np.abs(lower_half - 0.5) > 0.2 + rows.trials.sum() ** -0.5).any():
+        centre = np.average(x, axis=0, weights=rows.trials)
+        if (np.abs(centre - 0.5) > 0.1 + fitted.physical.trials.sum() ** -0.5).any():
             yield Notice(
                 "uneven_design",
                 "The paper's standard error assumes trials spread evenly over the controls, and "
