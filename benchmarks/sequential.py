@@ -1,6 +1,6 @@
 """Proposed runs against a space-filling design of the same size.
 
-    python benchmarks/sequential.py [PROBLEM ...]
+    python benchmarks/sequential.py [CASE ...]
 
 Each estimate is compared with the one that the exact simulator gives on the same physical data,
 in shares of the parameters' ranges.
@@ -19,7 +19,13 @@ from binarycal._examples.catalogue import problem_tables
 from binarycal._studies.problems import PROBLEMS
 
 FIRST_SEED, REPLICATES = 5000, 100
-SIZES = {"example1-moving": (50, 400), "rivals": (500, 500), "four": (500, 1000)}
+# problem, physical points, budget. In the last, the physical data limit the estimate, not the runs.
+CASES = {
+    "1": ("example1-moving", 500, 1000),
+    "2": ("rivals", 500, 1000),
+    "3": ("four", 500, 1000),
+    "4": ("example1-moving", 50, 400),
+}
 
 
 @functools.cache
@@ -27,10 +33,11 @@ def exact_probability(name: str):
     return jax.jit(PROBLEMS[name].simulator)
 
 
-def replicate(name: str, seed: int) -> np.ndarray:
+def replicate(case: str, seed: int) -> np.ndarray:
     """For each design: the squared distance, and the share of intervals that cover the truth."""
     warnings.simplefilter("ignore", bc.CalibrationWarning)
-    problem, (points, budget) = PROBLEMS[name], SIZES[name]
+    name, points, budget = CASES[case]
+    problem = PROBLEMS[name]
     given, truth = problem_tables(name, points, 0, seed)
     del given["simulated"]
     options = given | {"seed": seed, "progress": False}
@@ -64,7 +71,7 @@ def main(names: list[str]) -> None:
             means = np.sqrt(squares).mean(axis=0)
             lines.append(
                 {
-                    "problem (points, budget)": f"{name} {SIZES[name]}",
+                    "problem (points, budget)": f"{CASES[name][0]} {CASES[name][1:]}",
                     "RMS distance, Sobol": f"{filled:.3f}",
                     "proposed": f"{proposed:.3f}",
                     "ratio": f"{proposed / filled:.2f} ± {error:.2f}",
@@ -78,4 +85,4 @@ def main(names: list[str]) -> None:
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:] or list(SIZES))
+    main(sys.argv[1:] or list(CASES))

@@ -82,7 +82,7 @@ def inert(x: Controls, theta: Theta) -> Scalar:
 
 def rivals(x: Controls, theta: Theta) -> Scalar:
     """θ and −θ give nearly the same curve."""
-    return sigmoid((1 + 4 * theta[0] ** 2) * (x[0] - 0.4) + 0.15 * theta[0] * jnp.cos(6 * x[0]))
+    return sigmoid((1 + 4 * theta[0] ** 2) * (x[0] - 0.4) + 0.4 * theta[0] * jnp.cos(6 * x[0]))
 
 
 def decay(x: Controls, theta: Theta) -> Scalar:

@@ -40,7 +40,7 @@ def calibrate_sequentially(
     controls: RangeSpec,
     parameters: Mapping[str, Any],
     trials: str | None = None,
-    rounds: int = 6,
+    rounds: int = 4,
     executor: Any = None,
     store: PathLike | None = None,
     method: str = "bayes",
