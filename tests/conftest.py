@@ -7,6 +7,8 @@ import binarycal as bc
 
 jax.config.update("jax_enable_x64", True)
 
-# Compiling is most of the suite's time, so workers and subprocesses share what they compile.
+# Compiling is most of the suite's time. So the tests' own small programs are not optimised (the
+# package's set their own level), and workers and subprocesses share what they compile.
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
 os.environ.setdefault("BINARYCAL_CACHE", str(Path(__file__).parents[1] / ".jax_cache"))
 bc.enable_cache()

@@ -109,16 +109,21 @@ def test_importing_changes_no_jax_setting():
 
 
 def test_a_damaged_or_unwritable_cache_never_stops_a_run(tmp_path):
-    script = "from binarycal._cli.main import main\n" + (
-        "raise SystemExit(main('study example1 --size 9:9 --method centre --replicates 2'.split()))"
+    script = (
+        "import binarycal as bc, numpy as np; bc.enable_cache()\n"
+        "from binarycal._workflows.runtime import compiled\n"
+        "import jax.numpy as jnp; print(compiled(jnp.linalg.cholesky)(np.eye(2) + 3))"
     )
     cache = tmp_path / "cache"
     first = python(script, BINARYCAL_CACHE=str(cache))
-    entries = [path for path in cache.rglob("*") if path.is_file()]
+    entries = [*cache.glob("*-cache"), *cache.glob("trace-*")]
     assert first.returncode == 0 and entries
+    sizes = [entry.stat().st_size for entry in entries]
+    assert python(script, BINARYCAL_CACHE=str(cache)).stdout == first.stdout
     for entry in entries:
         entry.write_bytes(entry.read_bytes()[:40])
     for folder in (cache, entries[0] / "below-a-file"):
         again = python(script, BINARYCAL_CACHE=str(folder))
         assert (again.returncode, again.stdout) == (0, first.stdout)
         assert "Warning" not in again.stderr
+    assert all(e.stat().st_size > 0.8 * size for e, size in zip(entries, sizes, strict=True))

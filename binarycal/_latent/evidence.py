@@ -3,7 +3,6 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import optax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
@@ -42,6 +41,8 @@ def tuning_sample(data: Data, most: int) -> Data:
 
 
 def _maximise(data: Data, kernel: Kernel, likelihood: Likelihood, rank: int | None) -> Kernel:
+    import optax
+
     dtype = data.inputs.dtype
     scales = {n: jnp.asarray(getattr(kernel, n), dtype) for n in PRIOR_SD if hasattr(kernel, n)}
     scales["lengthscale"] = jnp.broadcast_to(scales["lengthscale"], data.inputs.shape[1:])

@@ -1,13 +1,15 @@
 """Keep compiled programs on disk, so that only the first run ever waits for them."""
 
 import os
-import re
 import tempfile
 import warnings
+import zlib
 from contextlib import suppress
 from pathlib import Path
 
 import platformdirs
+
+active: Path | None = None
 
 
 def enable_cache(folder: str | os.PathLike[str] | None = None) -> Path | None:
@@ -15,6 +17,8 @@ def enable_cache(folder: str | os.PathLike[str] | None = None) -> Path | None:
 
     The default is `$BINARYCAL_CACHE`, or else `binarycal` in the user's cache folder.
     """
+    global active
+
     import jax
     from jax.experimental.compilation_cache import compilation_cache
 
@@ -30,13 +34,27 @@ def enable_cache(folder: str | os.PathLike[str] | None = None) -> Path | None:
     compilation_cache.reset_cache()
     jax.config.update("jax_compilation_cache_dir", str(path))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
-    warnings.filterwarnings("ignore", re.escape("Error ") + "(reading|writing) persistent compil")
+    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+    active = path
     return path
 
 
 def _drop_damaged(folder: Path) -> None:
-    """JAX compiles again when an entry is damaged, but never replaces it."""
+    """JAX survives an entry that a kill cut short, but never replaces it. Check each one once."""
+    marker = folder / "checked"
     with suppress(OSError):
+        since = marker.stat().st_mtime if marker.exists() else 0.0
+        marker.touch()
         for entry in folder.glob("jit_*-cache"):
-            if entry.stat().st_size == 0:
+            if entry.stat().st_mtime >= since and _is_cut_short(entry.read_bytes()):
                 entry.unlink()
+
+
+def _is_cut_short(entry: bytes) -> bool:
+    if entry.startswith(b"\x28\xb5\x2f\xfd"):  # Zstandard, which JAX prefers where installed
+        return False
+    try:
+        zlib.decompress(entry)
+    except zlib.error:
+        return True
+    return False

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from binarycal._inference.nodes import sobol_points
 from binarycal._tables.names import listed, option, quoted
 from binarycal._workflows.findings import Findings
 from binarycal._workflows.fitted import Fitted
@@ -114,7 +113,7 @@ def _coverage(fitted: Fitted) -> Iterator[Notice]:
 
     rows, controls = fitted.experiment.physical, fitted.experiment.controls
     x = controls.to_unit(rows.inputs)
-    distance, _ = KDTree(x).query(sobol_points(256, len(controls)))
+    distance, _ = KDTree(x).query(np.random.default_rng(0).random((1024, len(controls))))
     empty = np.mean(distance > 0.1 * len(controls))
     cure = f"Use {option('measure', quoted('observed'))}"
     if empty > 0.1:

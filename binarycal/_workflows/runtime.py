@@ -12,6 +12,10 @@ from jaxtyping import PyTree
 from threadpoolctl import ThreadpoolController
 
 from binarycal._errors import InputError
+from binarycal._workflows import cache
+from binarycal._workflows.traces import signature, stored_trace
+
+MAX_PROGRAMS = 64  # of one function; each new simulator function makes another
 
 
 def check_dtype(dtype: Any) -> str:
@@ -61,22 +65,44 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     Arrays are its inputs, and are cast on the way in; other arguments select the program.
     """
 
-    def traced(arrays: PyTree, rest: tuple[tuple[Any, ...], Any]) -> PyTree:
-        return function(*eqx.combine(arrays, jax.tree.unflatten(rest[1], rest[0])))
-
-    traced.__name__ = function.__name__  # names the program in JAX's cache and logs
-    program = functools.cache(
-        lambda: jax.jit(traced, static_argnums=1, compiler_options=_compiler_options())
-    )
+    programs: dict[Any, Callable[..., PyTree]] = {}
 
     @functools.wraps(function)
     def run(*arguments: Any, dtype: str = "float64") -> Any:
-        arrays, others = eqx.partition(cast(arguments, dtype), eqx.is_array)
-        leaves, structure = jax.tree.flatten(others)
+        arguments = cast(arguments, dtype)
+        arrays, others = eqx.partition(arguments, eqx.is_array)
+        leaves, structure = jax.tree.flatten(arrays)
+        shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+        key = dtype, shapes, structure, tuple(jax.tree.leaves(others))
+
+        def of_leaves(*leaves: Any) -> PyTree:
+            return function(*eqx.combine(structure.unflatten(leaves), others))
+
         with computing(dtype):
-            return jax.device_get(program()(arrays, (tuple(leaves), structure)))
+            if key not in programs:
+                if len(programs) >= MAX_PROGRAMS:
+                    programs.pop(next(iter(programs)), None)
+                described = signature(arguments)
+                name = (
+                    described and f"{function.__module__}.{function.__name__} {dtype} {described}"
+                )
+                programs[key] = _program(of_leaves, leaves, name)
+            return jax.device_get(programs[key](*leaves))
 
     return run
+
+
+def _program(function: Callable[..., PyTree], leaves: list[Any], name: str | None) -> Any:
+    jit = functools.partial(jax.jit, compiler_options=_compiler_options())
+    if name is None or cache.active is None or jax.device_count() > 1:
+        return jit(function)
+    flat, structure = stored_trace(cache.active, f"{name} {_random_settings()}", function, leaves)
+    program = jit(flat)
+    return lambda *leaves: structure.unflatten(program(*leaves))
+
+
+def _random_settings() -> list[Any]:
+    return [value for name, value in jax.config.values.items() if "threefry" in name]
 
 
 def cast(tree: PyTree, dtype: Any) -> PyTree:
