@@ -44,7 +44,7 @@ def doubts(record: Record) -> list[str]:
     if loose := [name for name, words in _verdicts(record).items() if words == "not determined"]:
         lines.append(f"Not determined by the data: {listed(loose)}.")
     if len(record["modes"]) > 1:
-        lines.append(f"The estimate is that of the heaviest of {len(record['modes'])} modes.")
+        lines.append(f"The estimate is a point of the heaviest of {len(record['modes'])} modes.")
     if any(warning["code"] == "at_boundary" for warning in record["warnings"]):
         lines.append("The best fit is at the edge of a range.")
     return lines

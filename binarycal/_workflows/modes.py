@@ -39,12 +39,15 @@ def find_modes(draws: Draws, log_density: Float[np.ndarray, " draws"]) -> list[M
 
 
 def point_estimate(modes: list[Mode], mean_fits: bool) -> Float[np.ndarray, " parameters"]:
-    """The mean of the heaviest mode, or the nearest likely draw if means cannot be trusted."""
-    _, draws, log_density = modes[0]
-    mean = draws.mean(axis=0)
-    if mean_fits or len(mean) == 1:
+    """The posterior mean. Where that is in a gap, or off a ridge, the likely draw nearest to it.
+
+    That draw has the least expected squared error among the heaviest mode's likely values.
+    """
+    mean = np.vstack([mode.draws for mode in modes]).mean(axis=0)
+    if len(modes) == 1 and (mean_fits or len(mean) == 1):
         return mean
-    likely = draws[log_density >= np.median(log_density)]
+    _, draws, log_density = modes[0]
+    likely = draws[log_density >= min(np.median(log_density), log_density.max() - 1)]
     return likely[np.sum(((likely - mean) / (draws.std(axis=0) + 1e-12)) ** 2, axis=1).argmin()]
 
 
