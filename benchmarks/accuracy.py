@@ -29,10 +29,9 @@ ROWS = {
     "9": ("steep", (250, 1500), "uniform", 200),
     "10": ("rare", (2000, 2000), "uniform", 200),
     "11": ("inert", (250, 1500), "uniform", 200),
-    "12": ("counts", (100, 900), "uniform", 200),
-    "13": ("counts", (100, 0), "uniform", 400),
+    "12": ("counts", (100, 900), "uniform", 400),
 }
-PAPER_REPLICATES = {"7": 100, "8": 100}  # otherwise 200; these two are slow
+PAPER_REPLICATES = {"1": 200, "2": 200, "3": 200}  # otherwise 100, as in the paper
 
 
 def asymptotic_sd(measure: str, physical: int, simulated: int) -> float:
@@ -64,7 +63,7 @@ def main(names: list[str]) -> None:
                     problem,
                     [size],
                     methods=[method],
-                    replicates=PAPER_REPLICATES.get(name, 200) if method == "paper" else replicates,
+                    replicates=PAPER_REPLICATES.get(name, 100) if method == "paper" else replicates,
                     checkpoint=OUT / "accuracy" / f"{name}-{method}",
                     **options,
                 ).summary()

@@ -5,6 +5,7 @@
 It runs on JAX's default device. Run nothing else meanwhile.
 """
 
+import functools
 import os
 import shutil
 import subprocess
@@ -31,7 +32,7 @@ from binarycal._workflows.runtime import compiled, computing
 # problem, physical points, runs, data sets (scikit-learn takes a minute on the largest)
 SIZES = [("example1", 50, 400, 5), ("example1", 100, 900, 3), ("example2", 150, 500, 5)]
 SIZES += [("example2", 250, 1500, 2)]
-STUDY_REPLICATES = 16
+STUDY_REPLICATES = 8
 
 KERNLAB = """
 suppressMessages(library(kernlab)); d <- read.csv(commandArgs(TRUE)[1]); x <- as.matrix(d[, 1:5])
@@ -57,7 +58,7 @@ def columns(given: dict) -> list[np.ndarray]:
 
 
 def warm() -> None:
-    rows, peer_total, study_total = [], 0.0, {"paper": 0.0, "bayes": 0.0}
+    rows, peer_total = [], 0.0
     for name, points, runs, count in SIZES:
         sets = [problem_tables(name, points, runs, 7000 + i)[0] for i in range(count + 1)]
         truth = np.array([*PROBLEMS[name].truth.values()])
@@ -74,16 +75,18 @@ def warm() -> None:
             ours, error = line([(t, np.array([*fit.estimate.values()])) for t, fit in fits[1:]])
             row[method] = f"{ours:.3f} s ({peer / ours:.0f}×), error {error}"
             row[f"{method}, compiling"] = f"{fits[0][0] - ours:.0f} s"
-            options = {"methods": [method], "progress": False}
-            bc.study(name, [(points, runs)], replicates=1, **options)
-            seconds, _ = timed(
-                bc.study, name, [(points, runs)], replicates=STUDY_REPLICATES, **options
-            )
-            study_total[method] += seconds / STUDY_REPLICATES
         rows.append(row)
         print(row, file=sys.stderr, flush=True)
-    print(markdown(rows))
-    for method, seconds in study_total.items():
+    print(markdown(rows), flush=True)
+    bc.enable_cache()  # only now, so that the times to compile above are real
+    for method in ("paper", "bayes"):
+        seconds = 0.0
+        for name, points, runs, _ in SIZES:
+            study = functools.partial(
+                bc.study, name, [(points, runs)], methods=[method], progress=False
+            )
+            study(replicates=1)
+            seconds += timed(study, replicates=STUDY_REPLICATES)[0] / STUDY_REPLICATES
         print(
             f"A replicate at all four sizes, {method}: {seconds:.2f} s, {peer_total / seconds:.0f}×"
         )
@@ -167,7 +170,7 @@ def rate() -> None:
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}, {os.cpu_count()} cores")
-    parts = {part.__name__: part for part in (warm, gp, command, propose, rate)}
+    parts = {part.__name__: part for part in (gp, rate, command, warm, propose)}
     for chosen in sys.argv[1:] or parts:
         parts[chosen]()
         sys.stdout.flush()

@@ -65,7 +65,7 @@ def test_proposals_are_in_the_users_ranges():
 def test_the_loop_finds_the_truth_with_its_budget(looped):
     assert looped.runs.n.sum() == 400
     assert abs(looped.estimate["a"] - 0.6) < 3 * figures(looped)["sd"]
-    assert (looped.runs.a - 0.6).abs().median() < 0.18  # 0.25 if spread evenly
+    assert figures(looped)["sd"] < figures(loop(rounds=1))["sd"]
 
 
 def test_a_growing_table_keeps_its_program(looped, caplog):

@@ -68,8 +68,12 @@ def differentiable(objective: Objective, minimum: Theta) -> Theta:
     def residual(theta: Theta) -> Theta:
         return jnp.where(free, jax.grad(objective)(theta), theta - minimum)
 
-    inverse = jnp.linalg.pinv(frozen(jnp.nan_to_num(jax.jacfwd(residual)(minimum))))
-    return implicit_root(residual, minimum, lambda right: inverse @ right)
+    jacobian, left = frozen(jax.jacfwd(lambda t: (residual(t),) * 2, has_aux=True)(minimum))
+    inverse = jnp.linalg.pinv(jnp.nan_to_num(jacobian))
+    # Comparing values finds only half the digits; one step on the gradient gives the rest.
+    step = inverse @ left
+    root = jnp.where(jnp.abs(step).max() < 1e-5, jnp.clip(minimum - step, 0, 1), minimum)
+    return implicit_root(residual, jnp.where(free, root, minimum), lambda right: inverse @ right)
 
 
 def _starting_points(objective: Objective, dim: int, starts: int, dtype: DTypeLike) -> Points:

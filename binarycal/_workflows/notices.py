@@ -134,8 +134,8 @@ def _posterior(fitted: Fitted, findings: Findings) -> Iterator[Notice]:
         each = "; ".join(f"{m.mass:.0%} near {_point(box, m.draws.mean(axis=0))}" for m in modes)
         yield Notice(
             "several_modes",
-            f"The posterior has {len(modes)} separate modes: {each}. The estimate is a point of the "
-            "heaviest, and the interval spans them.",
+            f"The posterior has {len(modes)} separate modes: {each}. The estimate is a point of "
+            "the heaviest, and the interval spans them.",
         )
     firm = spread_left(fitted, findings) < UNDETERMINED
     # A normal cut off at its peak has its mean 1.32 SDs from the cut.

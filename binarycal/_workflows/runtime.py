@@ -83,10 +83,8 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
                 if len(programs) >= MAX_PROGRAMS:
                     programs.pop(next(iter(programs)), None)
                 described = signature(arguments)
-                name = (
-                    described and f"{function.__module__}.{function.__name__} {dtype} {described}"
-                )
-                programs[key] = _program(of_leaves, leaves, name)
+                name = f"{function.__module__}.{function.__name__} {dtype} {described}"
+                programs[key] = _program(of_leaves, leaves, name if described else None)
             return jax.device_get(programs[key](*leaves))
 
     return run
