@@ -15,7 +15,7 @@ from binarycal._studies.problem import Problem
 from binarycal._studies.problems import PROBLEMS
 from binarycal._tables.limits import MAX_REPLICATES, MAX_ROWS, check_count, check_seed
 from binarycal._tables.names import check_choice
-from binarycal._tables.writing import PathLike
+from binarycal._tables.writing import PathLike, printable
 from binarycal._workflows.calibrate import METHODS
 from binarycal._workflows.executors import as_they_finish
 from binarycal._workflows.progress import counter
@@ -43,7 +43,9 @@ class Study:
         )
 
     def __repr__(self) -> str:
-        return self.summary().to_string(index=False, float_format="{:.3g}".format, na_rep="-")
+        table = self.summary()
+        table["parameter"] = table.parameter.map(printable)
+        return table.to_string(index=False, float_format="{:.3g}".format, na_rep="-")
 
     def _repr_html_(self) -> str:
         return self.summary().to_html(index=False, float_format="{:.3g}".format, na_rep="-")

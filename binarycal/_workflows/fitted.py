@@ -82,10 +82,9 @@ class Fitted:
         return draws[np.linspace(0, len(draws) - 1, count).astype(int)]
 
     def term(self, method: str) -> Term:
-        term = _term(
+        return _term(
             self.physical, self.eta, self.simulator, self.best, method, self.settings.measure
         )
-        return term
 
 
 @compiled

@@ -16,7 +16,7 @@ from binarycal._workflows import stages
 from binarycal._workflows.dispersion import fit_counts
 from binarycal._workflows.findings import Findings
 from binarycal._workflows.fitted import Fitted, Settings
-from binarycal._workflows.modes import find_modes, point_estimate
+from binarycal._workflows.modes import Mode, find_modes, point_estimate
 from binarycal._workflows.priors import describe, read_priors
 from binarycal._workflows.progress import stage
 from binarycal._workflows.record import make_record
@@ -76,15 +76,7 @@ def fit_experiment(
                 key_from(settings.seed), *given, *options, dtype=dtype
             )
 
-    draws, log_density, modes = np.empty((0, 0, count)), np.empty((0, 0)), []
-    estimate, covariance = solution.best, solution.covariance
-    if solution.samples is not None:
-        estimate, covariance = np.full(count, np.nan), np.full((count, count), np.nan)
-        if solution.samples.finished:
-            draws, log_density = solution.samples.draws, solution.samples.log_density
-            modes = find_modes(draws.reshape(-1, count).astype(float), log_density.ravel())
-            estimate = point_estimate(modes, solution.mean_fits)
-            covariance = np.atleast_2d(np.cov(draws.reshape(-1, count).T))
+    modes, estimate, covariance, draws, log_density = _summarise(solution)
     arrays = (
         np.asarray(a, float) for a in (estimate, solution.best, covariance, draws, log_density)
     )
@@ -92,3 +84,17 @@ def fit_experiment(
     fitted = Fitted(experiment, settings, unit, dispersion, eta, emulator, function, *arrays)
     findings = Findings(solution, modes, prior_sd, eta_checks, run_checks)
     return fitted, make_record(fitted, findings, describe(priors))
+
+
+def _summarise(solution: stages.Solution) -> tuple[list[Mode], Any, Any, Any, Any]:
+    """The modes, estimate, covariance, draws and their log density, as far as they exist."""
+    count, samples = len(solution.best), solution.samples
+    no_draws = np.empty((0, 0, count)), np.empty((0, 0))
+    if samples is None:
+        return [], solution.best, solution.covariance, *no_draws
+    if not samples.finished:
+        return [], np.full(count, np.nan), np.full((count, count), np.nan), *no_draws
+    flat = np.asarray(samples.draws, float).reshape(-1, count)
+    modes = find_modes(flat, np.ravel(samples.log_density))
+    estimate = point_estimate(modes, solution.mean_fits)
+    return modes, estimate, np.atleast_2d(np.cov(flat.T)), samples.draws, samples.log_density

@@ -34,6 +34,7 @@ class Calibration:
         self._controls, self._parameters = fitted.experiment.controls, fitted.experiment.parameters
         paths = (path for path in inputs if isinstance(path, str | os.PathLike))
         self._inputs = [os.path.abspath(os.path.expanduser(path)) for path in paths]
+        self._loaded_from: tuple[PathLike, ...] = ()  # `save` may replace this file; `report` not
 
     def to_dict(self) -> dict[str, Any]:
         """All the figures, as strict JSON: None stands where one does not exist."""
@@ -186,8 +187,6 @@ class Calibration:
         from binarycal._workflows.report import write_report
 
         write_report(self, check_writable(path, [*self._inputs, *self._loaded_from]))
-
-    _loaded_from: tuple[PathLike, ...] = ()
 
     @functools.cached_property
     def _term(self) -> Term:
