@@ -21,7 +21,8 @@ paper: $(VENV)/.installed-test
 
 # Refresh the outputs that the notebooks are stored with.
 notebooks: $(VENV)/.installed-test
-	PATH="$(abspath $(BIN)):$$PATH" jupyter execute --inplace notebooks/*.ipynb
+	PYTHONWARNINGS=ignore:IProgress PATH="$(abspath $(BIN)):$$PATH" \
+		jupyter execute --inplace notebooks/*.ipynb
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
