@@ -15,8 +15,8 @@ ASSAY = bc.Assay()
 NAMES = {"outcome": "adhesion", "controls": CONTROLS, "parameters": PARAMETERS}
 
 
-def physical(repeats: int) -> object:
-    settings = bc.design(CONTROLS, 256, replicates=repeats, seed=1)
+def physical(size: int, repeats: int) -> object:
+    settings = bc.design(CONTROLS, size, replicates=repeats, seed=1)
     return ASSAY.simulate(settings.assign(**PAPER_ESTIMATE), seed=2)
 
 
@@ -31,14 +31,19 @@ def row(label: str, fit: bc.Calibration) -> dict[str, object]:
     return {"physical trials, runs": label, **cells}
 
 
+def with_master_equation(repeats: int) -> dict[str, object]:
+    """Few settings and draws, because each value of the master equation is costly."""
+    data = physical(64, repeats)
+    fit = bc.calibrate(data, ASSAY.probability, **NAMES, measure="observed", draws=512)
+    return row(f"{64 * repeats:,}, master equation", fit)
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", bc.CalibrationWarning)
     bc.enable_cache()
     rows = [row("272, 1,210", bc.example("adhesion"))]
     plan = bc.design(CONTROLS | PARAMETERS, 2**17, seed=3)
     runs = ASSAY.simulate(plan, seed=4)
-    rows.append(row(f"25,600, {len(runs):,}", bc.calibrate(physical(100), runs, **NAMES)))
-    for repeats in (100, 3900):
-        fit = bc.calibrate(physical(repeats), ASSAY.probability, **NAMES, draws=1024)
-        rows.append(row(f"{256 * repeats:,}, master equation", fit))
+    rows.append(row(f"25,600, {len(runs):,}", bc.calibrate(physical(256, 100), runs, **NAMES)))
+    rows += [with_master_equation(repeats) for repeats in (400, 15_625)]
     print(markdown(rows))

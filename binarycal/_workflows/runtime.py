@@ -76,7 +76,7 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
         key = dtype, shapes, structure, tuple(jax.tree.leaves(others))
 
         def of_leaves(*leaves: Any) -> PyTree:
-            return function(*eqx.combine(structure.unflatten(leaves), others))
+            return function(*eqx.combine(jax.tree.unflatten(structure, leaves), others))
 
         with computing(dtype):
             if key not in programs:
@@ -96,7 +96,7 @@ def _program(function: Callable[..., PyTree], leaves: list[Any], name: str | Non
         return jit(function)
     flat, structure = stored_trace(cache.active, f"{name} {_random_settings()}", function, leaves)
     program = jit(flat)
-    return lambda *leaves: structure.unflatten(program(*leaves))
+    return lambda *leaves: jax.tree.unflatten(structure, program(*leaves))
 
 
 def _random_settings() -> list[Any]:

@@ -52,7 +52,7 @@ def stored_trace(
 
     def flat(*arguments: Any) -> list[Any]:
         outputs, structure = jax.tree.flatten(function(*arguments))
-        skeletons.append(structure.unflatten([0] * len(outputs)))
+        skeletons.append(jax.tree.unflatten(structure, [0] * len(outputs)))
         return outputs
 
     program = jax.export.export(jax.jit(flat))(*leaves).serialize()
