@@ -45,5 +45,5 @@ if __name__ == "__main__":
     plan = bc.design(CONTROLS | PARAMETERS, 2**17, seed=3)
     runs = ASSAY.simulate(plan, seed=4)
     rows.append(row(f"25,600, {len(runs):,}", bc.calibrate(physical(256, 100), runs, **NAMES)))
-    rows += [with_master_equation(repeats) for repeats in (400, 15_625)]
+    rows.append(with_master_equation(15_625))
     print(markdown(rows))
