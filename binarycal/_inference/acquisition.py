@@ -1,9 +1,8 @@
 """Choose the simulator runs that most reduce the emulator's share of the uncertainty about θ.
 
 An error in the emulator changes the log posterior at each plausible θ by a linear functional of
-its latent values, and so moves the posterior mean, within modes and between them. Runs are chosen
-one at a time for the variance that they remove from that mean, each conditional on the earlier
-ones, which needs no outcomes and spreads the batch.
+its latent values. Runs are chosen one at a time for the variance that they remove from those
+functionals, each conditional on the earlier ones, which needs no outcomes and spreads the batch.
 """
 
 import jax
@@ -69,13 +68,16 @@ def _candidates(key: PRNGKeyArray, plausible: Array, controls: int) -> tuple[Arr
 
 def _effects(
     term: Term, curve: FactoredCurve, plausible: Array, candidates: Array
-) -> Float[Array, "parameters candidates"]:
-    """The covariance of each candidate's latent value with the posterior mean of θ."""
+) -> Float[Array, "functionals candidates"]:
+    """The covariance of each candidate's latent value with the posterior's shape and its mean."""
 
     def on_log_density(theta: Array) -> Array:
         _, physical, emulator = term.parts(theta)
         slope = term.loss.sensitivity(curve(theta), term.loss.targets.values)
         return curve.covariance_with(theta, slope / (physical + emulator), candidates)
 
+    shape = jax.vmap(on_log_density)(plausible)
+    shape -= shape.mean(axis=0)
     offset = plausible - plausible.mean(axis=0)
-    return offset.T @ jax.vmap(on_log_density)(plausible) / len(plausible)
+    offset /= jnp.sqrt(jnp.mean(offset**2)) + 1e-12
+    return jnp.vstack([shape / len(shape) ** 0.5, offset.T @ shape / len(shape)])
