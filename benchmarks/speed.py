@@ -16,12 +16,14 @@ import warnings
 from collections.abc import Callable
 from pathlib import Path
 from statistics import median
+from typing import Any
 
 import jax
 import numpy as np
 import sklearn_peer
 from common import markdown
 from sklearn.gaussian_process import GaussianProcessClassifier, kernels
+from threadpoolctl import threadpool_limits
 
 import binarycal as bc
 from binarycal._examples.catalogue import problem_tables
@@ -29,10 +31,10 @@ from binarycal._latent.models import make_basis, pick_centres
 from binarycal._studies.problems import PROBLEMS
 from binarycal._workflows.runtime import compiled, computing
 
-# problem, physical points, runs, data sets (scikit-learn takes a minute on the largest)
+# problem, physical points, runs, data sets (scikit-learn is slow on the largest)
 SIZES = [("example1", 50, 400, 5), ("example1", 100, 900, 3), ("example2", 150, 500, 5)]
 SIZES += [("example2", 250, 1500, 2)]
-STUDY_REPLICATES = 8
+STUDY_REPLICATES = 24
 
 KERNLAB = """
 suppressMessages(library(kernlab)); d <- read.csv(commandArgs(TRUE)[1]); x <- as.matrix(d[, 1:5])
@@ -52,6 +54,15 @@ def typical(function: Callable, *arguments: object, repeats: int = 9) -> float:
     return median([timed(function, *arguments)[0] for _ in range(repeats + 1)][1:])
 
 
+def at_best_threads(measure: Callable[[], Any]) -> Any:
+    """The peer's lower time: on few cores, one BLAS thread often beats all of them."""
+    found = []
+    for threads in (1, None):
+        with threadpool_limits(threads):
+            found.append(measure())
+    return min(found)
+
+
 def columns(given: dict) -> list[np.ndarray]:
     tables = (given[name].to_numpy() for name in ("physical", "simulated"))
     return [part for table in tables for part in (table[:, :-1], table[:, -1])]
@@ -67,7 +78,9 @@ def warm() -> None:
             seconds = np.mean([result[0] for result in results])
             return seconds, f"{np.sqrt(np.mean([(r[1] - truth) ** 2 for r in results])):.2f}"
 
-        peer, error = line([timed(sklearn_peer.calibrate, *columns(given)) for given in sets[1:]])
+        peer, error = at_best_threads(
+            lambda sets=sets: line([timed(sklearn_peer.calibrate, *columns(s)) for s in sets[1:]])
+        )
         row = {"size": f"{points}, {runs}", "scikit-learn": f"{peer:.1f} s, error {error}"}
         peer_total += peer
         for method in ("paper", "bayes"):
@@ -103,7 +116,7 @@ def gp() -> None:
     peer = GaussianProcessClassifier(kernels.RBF(0.5), optimizer=None)
     first, (_, evidence) = timed(ours, inputs, outcomes)
     times = {"binarycal": typical(ours, inputs, outcomes)}
-    times["scikit-learn"] = typical(peer.fit, inputs, outcomes)
+    times["scikit-learn"] = at_best_threads(lambda: typical(peer.fit, inputs, outcomes))
     print(f"Log evidence: {evidence:.6f}, scikit-learn's {peer.log_marginal_likelihood():.6f}")
     has_kernlab = shutil.which("Rscript") and not subprocess.call(
         ["Rscript", "-e", "library(kernlab)"]
@@ -126,17 +139,20 @@ def command() -> None:
         commands = {
             "ours": [sys.executable, "-m", "binarycal", "calibrate", *paths, *names],
             "peer": [sys.executable, sklearn_peer.__file__, *paths],
+            "peer, one thread": [sys.executable, sklearn_peer.__file__, *paths],
         }
         environment = os.environ | {"BINARYCAL_CACHE": str(Path(folder) / "cache")}
-        times = {"ours": [], "peer": []}
+        times = {name: [] for name in commands}
         for seed in range(7000, 7006):
             given, _ = problem_tables("example1", 50, 400, seed)
             for path in paths:
                 given[path.stem].to_csv(path, index=False)
             for name, words in commands.items():
-                options = {"env": environment, "check": True, "capture_output": True}
+                threads = {"OMP_NUM_THREADS": "1"} if name.endswith("one thread") else {}
+                options = {"env": environment | threads, "check": True, "capture_output": True}
                 times[name].append(timed(subprocess.run, words, **options)[0])
-    peer, first, later = median(times["peer"]), times["ours"][0], median(times["ours"][1:])
+    peer = min(median(times["peer"]), median(times["peer, one thread"]))
+    first, later = times["ours"][0], median(times["ours"][1:])
     print(f"The scikit-learn script: {peer:.1f} s")
     print(f"The command, first run ever: {first:.1f} s ({first / peer:.2f} times the script)")
     print(f"The command, later runs: {later:.1f} s ({later / peer:.2f} times the script)")
@@ -158,7 +174,7 @@ def rate() -> None:
         data = bc.core.Data(rng.random((rows, 5)), rng.random(rows) < 0.5)
         kernel = bc.core.RBF(0.4)
         basis = jax.jit(lambda d: make_basis(d, kernel, 1.0, pick_centres(kernel, d, rank)))(data)
-        step = jax.jit(lambda b, w: b.latent(b.solver(w, False)(b.pull(w))))
+        step = jax.jit(lambda b, w: b.latent(b.solver(w, 0.0)(b.pull(w))))
         square = jax.numpy.asarray(rng.random((side, side)))
         peak = 2 * side**3 / typical(jax.jit(lambda a: a @ a), square) / 1e9
         reached = 2 * rows * rank**2 / typical(step, basis, data.trials) / 1e9

@@ -12,11 +12,13 @@ from jaxtyping import Array, Bool, Float
 from binarycal._inference.emulator import Theta
 from binarycal._inference.nodes import sobol_points
 from binarycal._latent.implicit import frozen, implicit_root
+from binarycal._latent.linalg import eigh
 
 Objective = Callable[[Theta], Float[Array, ""]]
 Points = Float[Array, "starts parameters"]
 
-MAX_STEPS = 80
+MAX_STEPS = 120
+TRIALS = 3  # lengths tried in a step; if all lose, the next step tries shorter ones
 MAX_MOVE = 0.1  # short steps keep each start in its own basin
 SAME_POINT = 2e-3
 
@@ -89,32 +91,32 @@ def _starting_points(objective: Objective, dim: int, starts: int, dtype: DTypeLi
 
 def _descend(objective: Objective, start: Theta) -> tuple[Theta, Array, Array]:
     eps = jnp.finfo(start.dtype).eps
-    lengths = jnp.asarray(0.3 ** np.arange(8), start.dtype)
+    lengths = jnp.asarray(0.3 ** np.arange(TRIALS), start.dtype)
 
     def step(state: tuple) -> tuple:
-        theta, value, _, count, _ = state
+        theta, value, _, count, _, shrink = state
         hessian, gradient = jax.jacfwd(lambda t: (jax.grad(objective)(t),) * 2, has_aux=True)(theta)
         blind = (jnp.isnan(gradient) & ~on_boundary(theta)).any()  # a stop here proves nothing
         hessian, gradient = jnp.nan_to_num(hessian), jnp.nan_to_num(gradient)
         held = ((theta <= 1e-4) & (gradient > 0)) | ((theta >= 1 - 1e-4) & (gradient < 0))
-        curvature, axes = jnp.linalg.eigh(jnp.where(held | held[:, None], 0.0, hessian))
+        curvature, axes = eigh(jnp.where(held | held[:, None], 0.0, hessian))
         slope = jnp.where(held, 0.0, gradient) @ axes
         floor = jnp.abs(slope) / MAX_MOVE + 100 * eps * jnp.abs(curvature).max() + 1e-30
         direction = -axes @ (slope / jnp.maximum(jnp.abs(curvature), floor))
-        trials = jnp.clip(theta + lengths[:, None] * direction, 0.0, 1.0)
+        trials = jnp.clip(theta + shrink * lengths[:, None] * direction, 0.0, 1.0)
         trials = jnp.where(held, jnp.round(theta), trials)
         values = jax.vmap(objective)(trials)
         # The longest step that does not lose: near the minimum, gains are below rounding.
         acceptable = values <= value + 8 * eps * jnp.abs(value)
         best, moved = jnp.argmax(acceptable), acceptable.any()
-        settled = ~moved | (jnp.abs(trials[best] - theta).max() < 0.3 * eps**0.5)
-        settled |= values[best] >= value
+        settled = jnp.abs(trials[best] - theta).max() < max(0.3 * eps**0.5, 1e-5)
+        settled |= jnp.where(moved, values[best] >= value, shrink < 1e-3)
         kept = jnp.where(moved, trials[best], theta), jnp.where(moved, values[best], value)
-        return *kept, settled, count + 1, blind
+        return *kept, settled, count + 1, blind, jnp.where(moved, 1.0, shrink * 0.3**TRIALS)
 
-    first = start, objective(start), jnp.array(False), 0, jnp.array(False)
+    first = start, objective(start), jnp.array(False), 0, jnp.array(False), lengths[0]
     end = jax.lax.while_loop(lambda s: ~s[2] & (s[3] < MAX_STEPS), step, first)
-    theta, value, settled, _, blind = end
+    theta, value, settled, _, blind, _ = end
     return theta, value, settled & ~blind & jnp.isfinite(value)
 
 

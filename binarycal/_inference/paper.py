@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 from binarycal._inference.emulator import Emulator, Simulator, Theta, has_converged
 from binarycal._inference.minimise import Minima, differentiable, on_boundary, search
 from binarycal._inference.objective import L2Objective, Matrix, fitted_objective, sandwich
-from binarycal._inference.sizes import STARTS, Rank, parameter_count, resolve_rank
+from binarycal._inference.sizes import Rank, parameter_count, resolve_rank, start_count
 from binarycal._latent.crossvalidation import Criterion, cross_validate, random_folds
 from binarycal._latent.data import Data
 from binarycal._latent.evidence import tuning_sample
@@ -96,7 +96,7 @@ def estimate_from(
 ) -> Estimate:
     """The second half of `estimate`, once both surfaces are fitted."""
     objective = fitted_objective(physical, eta, simulator, measure)
-    minima = search(objective, parameters, STARTS, physical.inputs.dtype)
+    minima = search(objective, parameters, start_count(parameters), physical.inputs.dtype)
     theta = differentiable(objective, minima.theta[0])
     spread = sandwich(objective, theta, physical.trials.sum(), eta.likelihood)
     converged = minima.converged[0] & eta.converged & has_converged(simulator)
@@ -162,6 +162,8 @@ def _choose(
     """The indices of the best lengthscale and penalty."""
     if len(lengthscales) == 1 and (penalties is None or len(penalties) == 1):
         return 0, 0
+    # Only the order of the losses matters, so single precision serves, at twice the speed.
+    data = Data(data.inputs.astype(jnp.float32), data.outcomes, data.trials)
     losses = cross_validate(
         data,
         kernel,

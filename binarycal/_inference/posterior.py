@@ -12,7 +12,7 @@ from binarycal._inference.minimise import Minima, search
 from binarycal._inference.misfit import Misfit, misfit
 from binarycal._inference.objective import L2Objective, fitted_objective
 from binarycal._inference.sampler import LogDensity, Samples, quadrature, tempered_smc
-from binarycal._inference.sizes import STARTS, Rank, node_count, parameter_count, resolve_rank
+from binarycal._inference.sizes import Rank, node_count, parameter_count, resolve_rank, start_count
 from binarycal._inference.targets import debiased_targets
 from binarycal._inference.term import Loss, Term
 from binarycal._latent.data import Data
@@ -80,9 +80,9 @@ def posterior_from(
     draws: int,
 ) -> Posterior:
     """The second half of `posterior`, once both surfaces are fitted."""
-    dtype = physical.inputs.dtype
+    dtype, starts = physical.inputs.dtype, start_count(parameters)
     loss = make_loss(physical, eta, simulator, method, measure)
-    lowest = search(loss, parameters, STARTS, dtype).theta
+    lowest = search(loss, parameters, starts, dtype).theta
     term, gap = make_term(loss, lowest[0])
 
     def log_density(theta: Theta) -> Array:
@@ -93,7 +93,7 @@ def posterior_from(
     return Posterior(
         samples,
         term,
-        search(objective, parameters, STARTS, dtype),
+        search(objective, parameters, starts, dtype),
         objective,
         eta,
         simulator if isinstance(simulator, Emulator) else None,

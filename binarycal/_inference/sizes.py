@@ -8,8 +8,6 @@ from binarycal._latent.data import Data
 
 Rank = int | Literal["auto", "exact"]
 
-STARTS = 24
-
 
 def parameter_count(physical: Data, simulated: Data | Simulator, given: int | None) -> int:
     if isinstance(simulated, Data):
@@ -20,6 +18,10 @@ def parameter_count(physical: Data, simulated: Data | Simulator, given: int | No
             "by the parameters or, with a function, say how many with `parameters`."
         )
     return given
+
+
+def start_count(parameters: int) -> int:
+    return 12 if parameters == 1 else 24
 
 
 def node_count(physical: Data) -> int:

@@ -58,8 +58,11 @@ class Basis(eqx.Module):
         """Half the squared RKHS norm, with the intercept's term."""
 
     @abc.abstractmethod
-    def solver(self, curvature: Rows, rough: bool) -> Callable[[Coefficients], Coefficients]:
-        """The inverse of c ↦ shrinkage * c + pull(curvature * latent(c)); `rough` may iterate."""
+    def solver(self, curvature: Rows, slack: float) -> Callable[[Coefficients], Coefficients]:
+        """The inverse of c ↦ shrinkage * c + pull(curvature * latent(c)).
+
+        It may leave the share `slack` of the right side unsolved.
+        """
 
     @abc.abstractmethod
     def log_determinant(self, curvature: Rows) -> Float[Array, ""]:

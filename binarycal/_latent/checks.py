@@ -5,7 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from binarycal._latent.data import Data, thinned
+from binarycal._latent.data import Data, spread_rows, thinned
+from binarycal._latent.linalg import row_argmax
 from binarycal._latent.newton import slopes
 from binarycal._latent.surface import Surface
 
@@ -30,13 +31,15 @@ def check_surface(surface: Surface, data: Data) -> Checks:
     real = sample.trials > 0
     rows, whole = real.sum(), (data.trials > 0).sum() / real.sum()
     low_rank = len(surface.centres) < len(data)
-    latent, (explained, uncertain) = (
-        surface.latent_mean(sample.inputs),
-        surface._factors(sample.inputs),
-    )
-    # What a low-rank fit leaves out is uncertain, but gives a row no hold on the fit.
-    variance = (uncertain**2).sum(axis=1) if low_rank else surface.latent_variance(sample.inputs)
+    latent = surface.latent_mean(sample.inputs)
+    explained, uncertain = surface._factors(sample.inputs)
     score, curvature = slopes(likelihood, sample, latent)
+    # What a low-rank fit leaves out is uncertain, but gives a row no hold on the fit.
+    variance = (uncertain**2).sum(axis=1)
+    if not low_rank:
+        # At its own rows, an exact fit's variance is (1 − diag B⁻¹) / W, which needs no product.
+        inverse = (surface._spread.explained**2).sum(axis=0)[spread_rows(data, ROWS)] / curvature
+        variance += jnp.clip((1 - inverse) / curvature, 0.0, surface.kernel.amplitude**2)
     kept = jnp.maximum(1 - variance * curvature, 1e-6)
     left_out = latent - variance * score / kept
     noise = jnp.where(real, jnp.maximum(curvature, 1e-12), 1.0)
@@ -53,7 +56,7 @@ def check_surface(surface: Surface, data: Data) -> Checks:
     gram = surface.kernel(sample.inputs, sample.inputs)
     others = real & ~jnp.eye(len(sample), dtype=bool)
     bounded = residual.clip(-3, 3)
-    shared = bounded * bounded[jnp.argmax(jnp.where(others, gram, -1.0), axis=1)]
+    shared = bounded * bounded[row_argmax(jnp.where(others, gram, -1.0))]
 
     lost = jnp.zeros_like(held)
     if low_rank:

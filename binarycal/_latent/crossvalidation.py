@@ -44,17 +44,19 @@ def cross_validate(
     data, kernel, lengthscales, penalties = frozen((data, kernel, lengthscales, penalties))
     loss, dtype = _criterion(criterion, likelihood), data.inputs.dtype
     intercept_sd = 0.0 if penalties is None else jnp.inf
+    plain = rescaled(kernel, 1.0, kernel.amplitude)
 
     def at_lengthscale(lengthscale: Array) -> Array:
-        shaped = rescaled(kernel, lengthscale, kernel.amplitude)
-        basis = make_basis(data, shaped, intercept_sd, pick_centres(shaped, data, rank))
+        # With the kernel scaled instead, XLA would keep a matrix of gaps for every input.
+        scaled = Data(data.inputs / lengthscale, data.outcomes, data.trials)
+        basis = make_basis(scaled, plain, intercept_sd, pick_centres(plain, scaled, rank))
 
         def held_out(fold: Array, penalty: Array | None) -> Array:
             # Weighting the rows, not the kernel, lets every fit share one kernel matrix.
             weight = jnp.asarray(folds != fold, dtype)
             if penalty is not None:
                 weight /= 2 * penalty * jnp.maximum(weight @ data.trials, 1e-30)
-            mode = find_mode(basis, likelihood, masked(data, weight), tolerance=0.05, rough=True)
+            mode = find_mode(basis, likelihood, masked(data, weight), tolerance=0.05, slack=0.02)
             losses = loss(likelihood.mean(mode.latent), data.outcomes, data.trials)
             return jnp.where((folds == fold) & (data.trials > 0), losses, 0.0).sum()
 

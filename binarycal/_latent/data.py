@@ -3,7 +3,7 @@
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, Int
 
 GOLDEN = (5**0.5 - 1) / 2
 
@@ -45,10 +45,14 @@ def scattered(count: int) -> Float[np.ndarray, " count"]:
 
 
 def thinned(data: Data, rows: int) -> Data:
+    kept = spread_rows(data, rows)
+    return Data(data.inputs[kept], data.outcomes[kept], data.trials[kept])
+
+
+def spread_rows(data: Data, rows: int) -> Int[Array, " rows"] | slice:
     """At most `rows` rows, spread through the table, with padding left out first."""
     if len(data) <= rows:
-        return data
+        return slice(None)
     # Knuth's multiplicative hash: a plain stride could fall in step with a factorial design.
     order = jnp.arange(len(data), dtype=jnp.uint32) * jnp.uint32(2654435761) >> 1
-    kept = jnp.sort(jnp.argsort(jnp.where(data.trials > 0, order, jnp.uint32(2**31)))[:rows])
-    return Data(data.inputs[kept], data.outcomes[kept], data.trials[kept])
+    return jnp.sort(jnp.argsort(jnp.where(data.trials > 0, order, jnp.uint32(2**31)))[:rows])

@@ -7,15 +7,17 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
 from binarycal._latent.data import Data, thinned
+from binarycal._latent.evidence_gradient import evidence_tangent
 from binarycal._latent.implicit import frozen
 from binarycal._latent.kernels import Kernel
 from binarycal._latent.likelihoods import BINOMIAL, Likelihood
-from binarycal._latent.models import fit_gp, log_evidence, make_basis, pick_centres
-from binarycal._latent.newton import find_mode
+from binarycal._latent.lowrank import HELD_ROWS
+from binarycal._latent.models import fit_gp, pick_centres
 from binarycal._latent.surface import Surface
 
 ROUNDS, STEPS = 2, 12
 LEARNING_RATE = 0.3
+MAX_SHIFT = 2.0  # of a latent value in a step: the mode follows the scales, with no line search
 INTERCEPT_SD = 5.0
 # Student-t priors on the log scales: firm where data are few, overruled where they are many.
 PRIOR_SD = {"lengthscale": 0.5, "amplitude": 0.7, "constants": 1.5}
@@ -29,7 +31,7 @@ def learn_gp(
 
     The scales of `kernel` are the starting point, and the centres of weak priors.
     """
-    sample = frozen(tuning_sample(data, 32768))
+    sample = frozen(tuning_sample(data, HELD_ROWS))
     tuning_rank = rank if rank is None or rank >= len(data) else max(rank // 2, min(rank, 96))
     tuned = _maximise(sample, frozen(kernel), likelihood, tuning_rank)
     return fit_gp(data, tuned, intercept_sd=INTERCEPT_SD, likelihood=likelihood, rank=rank)
@@ -56,14 +58,16 @@ def _maximise(data: Data, kernel: Kernel, likelihood: Likelihood, rank: int | No
         values = unravel(typical * jnp.exp(sd * z))
         return eqx.tree_at(lambda k: [getattr(k, n) for n in values], kernel, [*values.values()])
 
-    def loss(z: Array, centres: Array | None, start: Array) -> tuple[Array, Array]:
-        basis = make_basis(data, kernel_at(z), INTERCEPT_SD, centres)
-        mode = find_mode(basis, likelihood, data, start=start, tolerance=0.3)
+    def loss(z: Array, centres: Array, anchor: Array) -> tuple[Array, Array]:
+        value, found = evidence_tangent(
+            kernel_at(z), centres, INTERCEPT_SD, likelihood, data, anchor
+        )
         prior = -(PRIOR_FREEDOM + 1) / 2 * jnp.log1p(z**2 / PRIOR_FREEDOM).sum()
-        return -log_evidence(basis, likelihood, data, mode) - prior, mode.latent
+        return -value - prior, anchor + jnp.clip(found - anchor, -MAX_SHIFT, MAX_SHIFT)
 
     def one_round(_: int, state: tuple) -> tuple:
-        centres = pick_centres(kernel_at(state[0]), data, rank)
+        picked = pick_centres(kernel_at(state[0]), data, rank)
+        centres = data.inputs if picked is None else picked
 
         def step(_: int, state: tuple) -> tuple:
             z, moments, latent = state

@@ -16,7 +16,7 @@ class Exact(Basis):
     gram: Float[Array, "rows rows"]
 
     def latent(self, coefficients: Coefficients) -> Rows:
-        return self.gram @ coefficients[:-1] + self.has_intercept * coefficients[-1]
+        return coefficients[:-1] @ self.gram + self.has_intercept * coefficients[-1]
 
     def pull(self, score: Rows) -> Coefficients:
         return jnp.append(score, self.has_intercept * score.sum())
@@ -25,24 +25,24 @@ class Exact(Basis):
         weights, intercept = coefficients[:-1], coefficients[-1]
         return 0.5 * (weights @ (latent - intercept) + self.intercept_precision * intercept**2)
 
-    def solver(self, curvature: Rows, rough: bool) -> Callable[[Coefficients], Coefficients]:
+    def solver(self, curvature: Rows, slack: float) -> Callable[[Coefficients], Coefficients]:
         root = _root(curvature)
-        if rough:
-            return lambda right: self._iterate(root, right)
-        factor = (linalg.cholesky(self._conditioned(root)), True)
+        if slack:
+            return lambda right: self._iterate(root, right, slack)
+        whitener = linalg.whitener(self._conditioned(root))
 
         def inverse(right: Rows) -> Rows:
-            return root * jax.scipy.linalg.cho_solve(factor, right / root)
+            return root * (whitener @ (right / root) @ whitener)
 
         level = inverse(self.has_intercept * curvature)
         return lambda right: self._bordered(right, inverse(right[:-1]), level)
 
-    def _iterate(self, root: Rows, right: Coefficients) -> Coefficients:
+    def _iterate(self, root: Rows, right: Coefficients, slack: float) -> Coefficients:
         """Conjugate gradients: under vmap, all folds share each product with K."""
 
         def solve(column: Rows) -> Rows:
             found, _ = jax.scipy.sparse.linalg.cg(
-                lambda v: v + root * (self.gram @ (root * v)), column, tol=1e-3, maxiter=300
+                lambda v: v + root * ((root * v) @ self.gram), column, tol=slack, maxiter=300
             )
             return root * found
 
@@ -63,7 +63,7 @@ class Exact(Basis):
     def log_determinant(self, curvature: Rows) -> Float[Array, ""]:
         root = _root(curvature)
         matrix = self._conditioned(root)
-        level = jax.scipy.linalg.solve_triangular(linalg.cholesky(matrix), root, lower=True)
+        level = linalg.whitener(matrix) @ root
         intercept = self.has_intercept * level @ level + self.intercept_precision
         return linalg.log_determinant(matrix) + jnp.log(intercept)
 

@@ -65,7 +65,8 @@ class Separable(Kernel):
 
 
 def raised(correlation: Float[Array, "..."], constant: ArrayLike) -> Float[Array, "..."]:
-    return (constant + correlation) / (constant + 1)
+    share = 1 / (constant + 1)  # so that no matrix is divided, here or in a derivative
+    return share * correlation + share * constant
 
 
 def as_separable(kernel: Kernel, controls: int) -> Separable | None:

@@ -29,10 +29,8 @@ class LowRank(Basis):
 
     def __init__(self, kernel: Kernel, centres: Array, intercept_sd: Array, inputs: Array) -> None:
         self.kernel, self.centres, self.intercept_sd = kernel, centres, intercept_sd
-        gram = kernel(centres, centres)
         self.inputs = inputs
-        ridge = linalg.jitter(len(gram), gram.dtype) * linalg.identity(gram)
-        self.whitener = linalg.whitener(gram * (1 + ridge))
+        self.whitener = linalg.whitener(ridged(kernel(centres, centres)))
         self.held = self._features(inputs) if len(inputs) <= HELD_ROWS else None
 
     def _features(self, inputs: Float[Array, "block dim"]) -> Features:
@@ -68,24 +66,28 @@ class LowRank(Basis):
     def penalty(self, coefficients: Coefficients, latent: Rows) -> Float[Array, ""]:
         return 0.5 * self.shrinkage() @ coefficients**2
 
-    def _precision(self, curvature: Rows) -> Float[Array, "centres+1 centres+1"]:
+    def precision(self, curvature: Rows) -> Float[Array, "centres+1 centres+1"]:
         information = self._sum(lambda features, w: (features * w) @ features.T, curvature)
         rounding = 16 * jnp.finfo(curvature.dtype).eps * information
         return information + linalg.identity(information) * (self.shrinkage() + rounding)
 
-    def solver(self, curvature: Rows, rough: bool) -> Callable[[Coefficients], Coefficients]:
-        factor = (linalg.cholesky(self._precision(curvature)), True)
-        return lambda right: jax.scipy.linalg.cho_solve(factor, right)
+    def solver(self, curvature: Rows, slack: float) -> Callable[[Coefficients], Coefficients]:
+        whitener = linalg.whitener(self.precision(curvature))
+        return lambda right: whitener @ right @ whitener
 
     def log_determinant(self, curvature: Rows) -> Float[Array, ""]:
-        return linalg.log_determinant(self._precision(curvature))
+        return linalg.log_determinant(self.precision(curvature))
 
     def weights(self, coefficients: Coefficients) -> Float[Array, " centres"]:
         return coefficients[:-1] @ self.whitener
 
     def spread(self, curvature: Rows) -> Spread:
         to_features = jax.scipy.linalg.block_diag(self.whitener, self.has_intercept)
-        return Spread(self.whitener, linalg.whitener(self._precision(curvature)) @ to_features)
+        return Spread(self.whitener, linalg.whitener(self.precision(curvature)) @ to_features)
+
+
+def ridged(gram: linalg.Square) -> linalg.Square:
+    return gram * (1 + linalg.jitter(len(gram), gram.dtype) * linalg.identity(gram))
 
 
 def _in_blocks(array: Float[Array, "rows ..."]) -> Float[Array, "blocks block ..."]:

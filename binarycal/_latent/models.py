@@ -31,7 +31,7 @@ def fit_gp(
     A `rank` below the number of rows selects the low-rank solver.
     """
     basis = make_basis(data, kernel, intercept_sd, pick_centres(kernel, data, rank))
-    mode = find_mode(basis, likelihood, data, rough=len(data) >= ITERATIVE_ROWS)
+    mode = find_mode(basis, likelihood, data, slack=1e-3 * (len(data) >= ITERATIVE_ROWS))
     return Surface(
         jax.tree.map(lambda scale: jnp.asarray(scale, data.inputs.dtype), kernel),
         likelihood,

@@ -49,24 +49,25 @@ def find_mode(
     likelihood: Likelihood,
     data: Data,
     *,
-    start: Rows | None = None,
     tolerance: float | None = None,
-    rough: bool = False,
+    slack: float = 0.0,
 ) -> Mode:
-    """Maximise `log_posterior`, until no latent value moves by more than `tolerance`."""
+    """Maximise `log_posterior`, until no latent value moves by more than `tolerance`.
+
+    With `slack`, each step may be solved only to that relative residual.
+    """
     if tolerance is None:
         tolerance = 1e-5 if data.inputs.dtype == jnp.float64 else 5e-3
-    if start is None:
-        start = likelihood.guess(data.outcomes, data.trials)
+    start = likelihood.guess(data.outcomes, data.trials)
     fixed_basis, fixed_data, start = frozen((basis, data, start))
-    end = _iterate(fixed_basis, likelihood, fixed_data, start, tolerance, rough)
+    end = _iterate(fixed_basis, likelihood, fixed_data, start, tolerance, slack)
 
     def residual(coefficients: Coefficients) -> Coefficients:
         score, _ = slopes(likelihood, data, basis.latent(coefficients))
         return basis.shrinkage() * coefficients - basis.pull(score)
 
     _, curvature = slopes(likelihood, fixed_data, fixed_basis.latent(end.coefficients))
-    coefficients = implicit_root(residual, end.coefficients, fixed_basis.solver(curvature, False))
+    coefficients = implicit_root(residual, end.coefficients, fixed_basis.solver(curvature, 0.0))
     # With one class and a flat intercept the optimum is at infinity: only rounding ends the steps.
     mixed = likelihood.variance(data.outcomes.sum() / data.trials.sum()) > 0
     converged = (end.change <= tolerance) & (mixed | (basis.intercept_precision > 0))
@@ -74,13 +75,13 @@ def find_mode(
 
 
 def _iterate(
-    basis: Basis, likelihood: Likelihood, data: Data, start: Rows, tolerance: float, rough: bool
+    basis: Basis, likelihood: Likelihood, data: Data, start: Rows, tolerance: float, slack: float
 ) -> _State:
     def step(state: _State) -> _State:
         score, curvature = slopes(likelihood, data, state.anchor)
         score += curvature * (state.anchor - state.latent)
         right = basis.pull(score) - basis.shrinkage() * state.coefficients
-        direction = basis.solver(curvature, rough)(right)
+        direction = basis.solver(curvature, slack)(right)
         shift = basis.latent(direction)
         reach = jnp.where(data.trials > 0, jnp.abs(shift), 0.0).max()
 

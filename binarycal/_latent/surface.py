@@ -64,7 +64,7 @@ class Surface(eqx.Module):
         prior = sample_prior(prior_key, self.kernel, self.centres)
         # The noise of the pseudo-observations, which the exact solver has and low rank has not.
         unseen = linalg.identity(explained) - explained @ self._factors(self.centres)[0]
-        values, vectors = jnp.linalg.eigh(jax.lax.stop_gradient(unseen))
+        values, vectors = linalg.eigh(unseen)
         noise = jax.random.normal(noise_key, values.shape, values.dtype)
         seen = explained @ prior(self.centres) + vectors @ (jnp.sqrt(values.clip(0)) * noise)
         shift = jax.random.normal(shift_key, (len(uncertain),), values.dtype) @ uncertain

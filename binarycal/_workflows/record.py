@@ -1,6 +1,7 @@
 """The figures of a calibration, in the user's units, as strict JSON."""
 
 import dataclasses
+import functools
 import math
 from importlib.metadata import version
 from typing import Any
@@ -68,9 +69,14 @@ def make_record(fitted: Fitted, findings: Findings, priors: dict[str, str]) -> d
                 "physical": _hyperparameters(fitted.eta),
                 "emulator": _hyperparameters(fitted.emulator),
             },
-            "versions": {name: version(name) for name in ("binarycal", "jax", "numpy")},
+            "versions": _versions(),
         }
     )
+
+
+@functools.cache
+def _versions() -> dict[str, str]:
+    return {name: version(name) for name in ("binarycal", "jax", "numpy")}
 
 
 def strict(value: Any) -> Any:

@@ -16,6 +16,8 @@ from binarycal._errors import InputError
 from binarycal._inference.emulator import FactoredCurve, curve_at
 from binarycal._latent import evidence
 from binarycal._latent.crossvalidation import random_folds
+from binarycal._latent.evidence_gradient import evidence_tangent
+from binarycal._latent.likelihoods import BINOMIAL
 from binarycal.core import RBF, Data, Emulator, Matern, Separable, cross_validate, fit_gp, learn_gp
 
 DATA = wavy(60)
@@ -97,6 +99,25 @@ def test_learning_reaches_the_optimum(trials):
         lambda s: -penalised_evidence(data, s), np.log(TYPICAL), method="L-BFGS-B", tol=1e-7
     )
     assert penalised_evidence(data, np.log(learnt_scales(data))) > -best.fun - 0.25
+
+
+def test_the_closed_form_gradient_matches_finite_differences():
+    scales = np.array([0.3, 0.5, 1.5])
+
+    def reference(scales):
+        kernel = rbf(scales[:2], scales[2])
+        return laplace(*arrays(DATA), kernel, np.asarray(DATA.inputs), evidence.INTERCEPT_SD)
+
+    def tangent(scales, mode):
+        kernel = RBF(scales[:2], scales[2])
+        return evidence_tangent(kernel, DATA.inputs, evidence.INTERCEPT_SD, BINOMIAL, DATA, mode)
+
+    mode = reference(scales).mean
+    found, latent = jax.jit(jax.grad(tangent, has_aux=True))(scales, mode)
+    steps = 1e-4 * np.eye(3)
+    rises = [reference(scales + s).log_evidence - reference(scales - s).log_evidence for s in steps]
+    assert_allclose(found, np.array(rises) / 2e-4, rtol=1e-3)
+    assert_allclose(latent, mode, atol=1e-4)
 
 
 def test_much_smooth_data_overrules_the_prior():

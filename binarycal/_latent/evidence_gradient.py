@@ -1,0 +1,58 @@
+"""The gradient of the Laplace evidence in closed form, for the low-rank kernel.
+
+It is Rasmussen and Williams' (2006) equations 5.22 to 5.24, written in the features. That takes
+four large products, where differentiating `log_evidence` takes nine.
+"""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from binarycal._latent import linalg
+from binarycal._latent.basis import Rows
+from binarycal._latent.data import Data
+from binarycal._latent.implicit import frozen
+from binarycal._latent.kernels import Kernel
+from binarycal._latent.likelihoods import Likelihood
+from binarycal._latent.lowrank import LowRank, ridged
+from binarycal._latent.newton import slopes
+
+
+def evidence_tangent(
+    kernel: Kernel,
+    centres: Float[Array, "centres dim"],
+    intercept_sd: float,
+    likelihood: Likelihood,
+    data: Data,
+    anchor: Rows,
+) -> tuple[Float[Array, ""], Rows]:
+    """A value with the evidence's gradient in `kernel`, and the latent one Newton step on.
+
+    The likelihood is expanded about `anchor`. The gradient is exact once that is the mode.
+    """
+    sd = jnp.asarray(intercept_sd, anchor.dtype)
+    basis = LowRank(frozen(kernel), centres, sd, data.inputs)
+    features, whitener = basis.held, basis.whitener
+    assert features is not None
+    (score, curvature), (_, skew) = jax.jvp(
+        lambda latent: slopes(likelihood, data, latent), (anchor,), (jnp.ones_like(anchor),)
+    )
+    root = linalg.whitener(basis.precision(curvature))
+    covariance = root.T @ root
+    gain = covariance @ features
+    mode = gain @ (score + curvature * anchor)
+    latent = mode @ features
+    residual = score + curvature * (anchor - latent)
+
+    # The kernel moves the mode, and through W the mode moves the determinant.
+    pressure = -0.5 * skew * jnp.sum(gain * features, axis=0)
+    shift = gain @ pressure
+    left = pressure - curvature * (shift @ features)
+
+    mode, shift = mode[:-1], shift[:-1]
+    on_features = jnp.outer(mode + shift, residual) + jnp.outer(mode, left) - gain[:-1] * curvature
+    on_whitened = jnp.outer(mode + 2 * shift, mode) + covariance[:-1, :-1]
+    on_whitened -= linalg.identity(on_whitened)
+    at_rows = jnp.sum(whitener.T @ on_features * kernel(centres, data.inputs))
+    at_centres = jnp.sum(whitener.T @ on_whitened @ whitener * ridged(kernel(centres, centres)))
+    return at_rows - 0.5 * at_centres, latent
