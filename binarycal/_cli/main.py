@@ -1,5 +1,7 @@
 """The entry point: results go to standard output, and everything else to standard error."""
 
+import atexit
+import gc
 import os
 import sys
 import warnings
@@ -11,6 +13,9 @@ from binarycal._cli.parser import make_parser
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    if arguments is None:  # the process is ours, and collections would take a tenth of a short run
+        gc.set_threshold(50_000)
+        atexit.register(gc.freeze)
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):  # a name that the terminal cannot show is no crash
             stream.reconfigure(errors="backslashreplace")

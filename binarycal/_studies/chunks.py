@@ -23,7 +23,7 @@ from binarycal._workflows.runtime import compiled, key_from
 
 COLUMNS = ("truth", "estimate", "sd", "lower", "upper", "asymptotic_sd")
 BATCH_BYTES = 2**30  # on each device
-CPU_LANES = 1  # two were no faster, and a study with two stalled on a two-core machine
+CPU_LANES = 1  # one replicate already fills the cores, and more at once are no faster
 
 
 @dataclasses.dataclass(frozen=True)
