@@ -45,5 +45,9 @@ if __name__ == "__main__":
     if size:
         print(json.dumps(measure(*map(int, size), method)))
     else:
-        children = ([sys.executable, __file__, method, str(n), str(runs)] for n, runs in SIZES)
-        print(markdown([json.loads(subprocess.check_output(child)) for child in children]))
+        rows = []
+        for points, runs in SIZES:
+            child = [sys.executable, __file__, method, str(points), str(runs)]
+            rows.append(json.loads(subprocess.check_output(child)))
+            print(rows[-1], file=sys.stderr, flush=True)
+        print(markdown(rows))

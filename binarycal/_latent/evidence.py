@@ -11,11 +11,11 @@ from binarycal._latent.evidence_gradient import evidence_tangent
 from binarycal._latent.implicit import frozen
 from binarycal._latent.kernels import Kernel
 from binarycal._latent.likelihoods import BINOMIAL, Likelihood
-from binarycal._latent.lowrank import HELD_ROWS
 from binarycal._latent.models import fit_gp, pick_centres
 from binarycal._latent.surface import Surface
 
 ROUNDS, STEPS = 2, 12
+TUNING_ROWS = 16384  # the gradient holds many matrices this long: 0.65 GB with five inputs
 LEARNING_RATE = 0.3
 MAX_SHIFT = 2.0  # of a latent value in a step: the mode follows the scales, with no line search
 INTERCEPT_SD = 5.0
@@ -31,7 +31,7 @@ def learn_gp(
 
     The scales of `kernel` are the starting point, and the centres of weak priors.
     """
-    sample = frozen(tuning_sample(data, HELD_ROWS))
+    sample = frozen(tuning_sample(data, TUNING_ROWS))
     tuning_rank = rank if rank is None or rank >= len(data) else max(rank // 2, min(rank, 96))
     tuned = _maximise(sample, frozen(kernel), likelihood, tuning_rank)
     return fit_gp(data, tuned, intercept_sd=INTERCEPT_SD, likelihood=likelihood, rank=rank)

@@ -37,20 +37,11 @@ class LowRank(Basis):
         constant = jnp.full((1, len(inputs)), self.has_intercept)
         return jnp.vstack([self.whitener @ self.kernel(self.centres, inputs), constant])
 
-    def _sum(self, term: Callable[[Features, Array], Array], values: Rows) -> Array:
-        """Σ over blocks of rows of `term(features, values)`."""
-        if self.held is not None:
-            return term(self.held, values)
-
-        @jax.checkpoint
-        def block_term(block: tuple[Array, Array]) -> Array:
-            return term(self._features(block[0]), block[1])
-
-        inputs, blocks = _in_blocks(self.inputs), _in_blocks(values)
-        start = jnp.zeros_like(jax.eval_shape(block_term, (inputs[0], blocks[0])))
-        return jax.lax.scan(lambda sum_, b: (sum_ + block_term(b), None), start, (inputs, blocks))[
-            0
-        ]
+    def _sum(self, term: Callable[[Array, Array], Array], values: Rows) -> Array:
+        """Σ over blocks of rows of `term(inputs, values)`."""
+        term, blocks = jax.checkpoint(term), (_in_blocks(self.inputs), _in_blocks(values))
+        start = jnp.zeros_like(jax.eval_shape(term, blocks[0][0], blocks[1][0]))
+        return jax.lax.scan(lambda total, block: (total + term(*block), None), start, blocks)[0]
 
     def latent(self, coefficients: Coefficients) -> Rows:
         if self.held is not None:
@@ -61,13 +52,19 @@ class LowRank(Basis):
         return shape + self.has_intercept * coefficients[-1]
 
     def pull(self, score: Rows) -> Coefficients:
-        return self._sum(jnp.matmul, score)
+        if self.held is not None:
+            return self.held @ score
+        at_centres = self._sum(lambda inputs, s: self.kernel(self.centres, inputs) @ s, score)
+        return jnp.append(self.whitener @ at_centres, self.has_intercept * score.sum())
 
     def penalty(self, coefficients: Coefficients, latent: Rows) -> Float[Array, ""]:
         return 0.5 * self.shrinkage() @ coefficients**2
 
     def precision(self, curvature: Rows) -> Float[Array, "centres+1 centres+1"]:
-        information = self._sum(lambda features, w: (features * w) @ features.T, curvature)
+        if self.held is not None:
+            information = _weighted_square(self.held, curvature)
+        else:
+            information = self._sum(lambda x, w: _weighted_square(self._features(x), w), curvature)
         rounding = 16 * jnp.finfo(curvature.dtype).eps * information
         return information + linalg.identity(information) * (self.shrinkage() + rounding)
 
@@ -84,6 +81,10 @@ class LowRank(Basis):
     def spread(self, curvature: Rows) -> Spread:
         to_features = jax.scipy.linalg.block_diag(self.whitener, self.has_intercept)
         return Spread(self.whitener, linalg.whitener(self.precision(curvature)) @ to_features)
+
+
+def _weighted_square(features: Features, weights: Float[Array, " block"]) -> linalg.Square:
+    return (features * weights) @ features.T
 
 
 def ridged(gram: linalg.Square) -> linalg.Square:
