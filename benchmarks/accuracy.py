@@ -30,6 +30,7 @@ ROWS = {
     "10": ("rare", (2000, 2000), "uniform", 200),
     "11": ("inert", (250, 1500), "uniform", 200),
     "12": ("counts", (100, 900), "uniform", 400),
+    "13": ("counts", (500, 4000), "uniform", 400),
 }
 PAPER_REPLICATES = {"1": 200, "2": 200, "3": 200}  # otherwise 100, as in the paper
 

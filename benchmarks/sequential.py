@@ -19,12 +19,13 @@ from binarycal._examples.catalogue import problem_tables
 from binarycal._studies.problems import PROBLEMS
 
 FIRST_SEED, REPLICATES = 5000, 100
-# problem, physical points, budget. In the last, the physical data limit the estimate, not the runs.
+# problem, physical points, budget
 CASES = {
     "1": ("example1-moving", 500, 1000),
-    "2": ("rivals", 500, 1000),
+    "2": ("aliased", 500, 1000),
     "3": ("four", 500, 1000),
     "4": ("example1-moving", 50, 400),
+    "5": ("rivals", 500, 1000),
 }
 
 

@@ -60,7 +60,8 @@ def _candidates(key: PRNGKeyArray, plausible: Array, controls: int) -> tuple[Arr
     index = jnp.arange(CANDIDATES)
     anywhere = index < CANDIDATES // 4
     centre = plausible[jax.random.permutation(jax.random.fold_in(key, 1), index) % len(plausible)]
-    near = centre + 0.3 * (points[:, controls:] - 0.5)
+    # With more parameters, the same reach along each would carry a run far from every draw.
+    near = centre + 0.3 / plausible.shape[1] * (points[:, controls:] - 0.5)
     near = 1 - jnp.abs(1 - jnp.abs(near))  # reflected at the walls
     theta = jnp.where(anywhere[:, None], points[:, controls:], near)
     return points.at[:, controls:].set(theta), anywhere

@@ -39,7 +39,8 @@ def cross_validate(
 ) -> Float[Array, "grid *penalties"]:
     """The held-out loss a trial of KLR at each lengthscale and penalty.
 
-    Without `penalties` it is that of the zero-mean GP. `folds` runs from 0 to `count` − 1.
+    Without `penalties` it is that of the zero-mean GP. `folds` runs from 0 to `count` − 1; a row
+    with any other number is in every fit, and is never scored.
     """
     data, kernel, lengthscales, penalties = frozen((data, kernel, lengthscales, penalties))
     loss, dtype = _criterion(criterion, likelihood), data.inputs.dtype
@@ -67,7 +68,8 @@ def cross_validate(
             return over_folds(None)
         return jax.vmap(over_folds)(jnp.asarray(penalties, dtype))
 
-    return jax.lax.map(at_lengthscale, jnp.asarray(lengthscales, dtype)) / data.trials.sum()
+    scored = jnp.where(jnp.isin(jnp.asarray(folds), jnp.arange(count)), data.trials, 0.0).sum()
+    return jax.lax.map(at_lengthscale, jnp.asarray(lengthscales, dtype)) / scored
 
 
 def _criterion(criterion: str | Criterion, likelihood: Likelihood) -> Criterion:

@@ -85,6 +85,11 @@ def rivals(x: Controls, theta: Theta) -> Scalar:
     return sigmoid((1 + 4 * theta[0] ** 2) * (x[0] - 0.4) + 0.4 * theta[0] * jnp.cos(6 * x[0]))
 
 
+def aliased(x: Controls, theta: Theta) -> Scalar:
+    """θ and θ + ½ give the same phase, and differ about as little as the two of `rivals`."""
+    return sigmoid(1.5 * jnp.sin(2 * jnp.pi * (x[0] - 2 * theta[0])) + 0.7 * (theta[0] - 0.5))
+
+
 def decay(x: Controls, theta: Theta) -> Scalar:
     return theta[0] * jnp.exp(-theta[1] * x[0])
 
@@ -121,6 +126,9 @@ PROBLEMS = {
     "four": Problem(four, controls=SQUARE, parameters=FOUR),
     "rivals": Problem(
         rivals, controls={"x": UNIT}, parameters={"theta": (-1, 1)}, truth={"theta": 0.6}
+    ),
+    "aliased": Problem(
+        aliased, controls={"x": UNIT}, parameters={"theta": UNIT}, truth={"theta": 0.3}
     ),
     "counts": Problem(
         decay,

@@ -14,7 +14,8 @@ from binarycal._workflows.fitting import fit_experiment
 from binarycal._workflows.modes import find_modes
 from binarycal._workflows.runtime import compiled, key_from
 
-JITTER = 0.04  # between the runs that share a pick, on the unit cube
+JITTER = 0.02  # between the runs that share a pick, on the unit cube
+WIDENING = 1.3  # of each mode: its tails stay heavy until runs have been made in them
 
 _choose = compiled(choose_runs)
 
@@ -40,7 +41,7 @@ def propose(fitted: Fitted, count: int, seed: int) -> pd.DataFrame:
         -JITTER, JITTER, unit[PICKS:].shape
     )
     box = experiment.controls + experiment.parameters
-    return pd.DataFrame(box.from_unit(1 - np.abs(1 - np.abs(unit))), columns=box.names)
+    return pd.DataFrame(box.from_unit(_reflected(unit)), columns=box.names)
 
 
 def _plausible(fitted: Fitted) -> Float[np.ndarray, "plausible parameters"]:
@@ -51,5 +52,11 @@ def _plausible(fitted: Fitted) -> Float[np.ndarray, "plausible parameters"]:
     chosen = []
     for mode, count in zip(modes, counts, strict=True):
         ordered = mode.draws[np.argsort(mode.draws[:, 0])]
-        chosen.append(ordered[((np.arange(count) + 0.5) / count * len(ordered)).astype(int)])
-    return np.vstack(chosen)
+        drawn = ordered[((np.arange(count) + 0.5) / count * len(ordered)).astype(int)]
+        middle = np.median(ordered, axis=0)
+        chosen.append(middle + WIDENING * (drawn - middle))
+    return _reflected(np.vstack(chosen))
+
+
+def _reflected(unit: Float[np.ndarray, "points dim"]) -> Float[np.ndarray, "points dim"]:
+    return 1 - np.abs(1 - np.abs(unit))
