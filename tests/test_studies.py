@@ -43,6 +43,12 @@ def test_a_replicate_depends_only_on_the_seed_and_its_index(small):
     assert not np.allclose(bc.study(**SMALL, seed=1).table.estimate, small.table.estimate)
 
 
+def test_several_lanes_on_one_device_change_nothing(small, monkeypatch):
+    """This is how a GPU runs. On a CPU, batched LAPACK calls could leave it waiting for ever."""
+    monkeypatch.setattr(chunks, "CPU_LANES", 4)
+    assert_same(small.table, bc.study(**SMALL).table)
+
+
 def test_sharding_over_several_devices_changes_nothing(small, tmp_path):
     script = (
         "import sys, jax, conftest, binarycal as bc, test_studies as t\n"

@@ -63,6 +63,16 @@ def test_cross_validation_equals_refitting(criterion, penalties, rank):
     assert_allclose(found, np.squeeze(expected), rtol=1e-3)
 
 
+def test_rows_outside_the_folds_are_fitted_but_not_scored():
+    run = eqx.filter_jit(cross_validate)
+    found = run(DATA, RBF(), LENGTHSCALES[:1], folds=FOLDS, count=1, criterion="brier")
+    train = [column[FOLDS != 0] for column in arrays(DATA)]
+    inputs, outcomes, trials = (column[FOLDS == 0] for column in arrays(DATA))
+    predicted = expit(laplace(*train, rbf(LENGTHSCALES[0], 1.0), inputs, 0).mean)
+    expected = CRITERIA["brier"](predicted, outcomes, trials).sum() / trials.sum()
+    assert_allclose(found, [expected], rtol=1e-3)
+
+
 def test_unknown_criterion_is_refused():
     with pytest.raises(InputError, match="criterion"):
         cross_validate(DATA, RBF(), LENGTHSCALES, folds=FOLDS, criterion="accuracy")
