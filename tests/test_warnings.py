@@ -18,6 +18,12 @@ def test_a_sound_calibration_has_no_warning(problem, method):
     assert fit_of(*problem, method=method).warnings == []
 
 
+@pytest.mark.parametrize(("dtype", "run_trials"), [("float32", 200), ("float64", 10_000)])
+def test_low_precision_needs_both_float32_and_many_trials(dtype, run_trials):
+    assert "low_precision" not in codes(fit_of(slope, 0.6, run_trials=run_trials, dtype=dtype))
+    assert "low_precision" in codes(fit_of(slope, 0.6, run_trials=10_000, dtype="float32"))
+
+
 def test_warnings_reach_python_too():
     with pytest.warns(bc.CalibrationWarning, match="at_boundary"):
         fit_of(slope, 1.2)

@@ -10,6 +10,7 @@ from binarycal._workflows.findings import Findings
 from binarycal._workflows.fitted import Fitted
 
 LOST_FREEDOM = 3.0
+FLOAT32_TRIALS = 1_000_000  # beyond, rounding in the curvature swamps the prior
 
 
 class Notice(NamedTuple):
@@ -66,6 +67,13 @@ def _tables(fitted: Fitted, findings: Findings) -> Iterator[Notice]:
                 "overdispersion",
                 f"The {name} counts vary {dispersion:.2g} times as much as Poisson counts do. "
                 "They were given that much less weight, which widens the intervals.",
+            )
+        amount = (rows.outcomes if fitted.settings.family == "poisson" else rows.trials).sum()
+        if fitted.settings.dtype == "float32" and amount > FLOAT32_TRIALS:
+            yield Notice(
+                "low_precision",
+                f"The {name} table holds more information than float32 resolves, so the estimate "
+                f"and its interval may be off. Use {option('dtype', quoted('float64'))}.",
             )
         # The physical surface only steadies the Bayesian loss; for the paper it is the target.
         matters = name == "simulated" or fitted.settings.method == "paper"
