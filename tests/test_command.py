@@ -58,16 +58,19 @@ def test_from_a_design_to_a_report_and_the_next_runs(files, capsys, tmp_path):
 
 
 def test_a_study_of_the_users_problem(files, capsys, tmp_path):
+    (tmp_path / "my_model.py").write_text("def p(x, t): return x[0] * t[0]")
     (tmp_path / "mine.py").write_text(
-        "import binarycal as bc\n"
-        "P = bc.Problem(lambda x, t: x[0] * t[0], controls={'x': (0, 1)},\n"
+        "import binarycal as bc, my_model\n"
+        "P = bc.Problem(my_model.p, controls={'x': (0, 1)},\n"
         "               parameters={'=a': (0, 1)}, truth={'=a': 0.7})"
     )
     command = "study mine.py:P --size 20:50 --method centre --replicates 3 --json --output t.csv"
-    assert main(command.split()) == 0
+    assert main([*command.split(), "--chunk", "2"]) == 0
     (row,) = json.loads(capsys.readouterr().out)
     assert row["bias"] == pytest.approx(-0.2) and row["coverage"] is None
     assert list(pd.read_csv("t.csv").parameter) == ["'=a"] * 3
+    assert main(command.replace(":P", "").split()) == 2
+    assert "mine.py:NAME" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(
@@ -127,3 +130,8 @@ def test_a_damaged_or_unwritable_cache_never_stops_a_run(tmp_path):
         assert (again.returncode, again.stdout) == (0, first.stdout)
         assert "Warning" not in again.stderr
     assert all(e.stat().st_size > 0.8 * size for e, size in zip(entries, sizes, strict=True))
+
+
+def test_the_cache_folder_may_start_with_a_tilde(tmp_path):
+    done = python("import binarycal as bc; print(bc.enable_cache('~/kept'))", HOME=str(tmp_path))
+    assert done.stdout.strip() == str(tmp_path / "kept")

@@ -16,6 +16,7 @@ import binarycal as bc
 from binarycal._studies import chunks
 
 SMALL = {"problem": "example1", "sizes": [(50, 100)], "methods": ["paper"], "replicates": 12}
+SQUARE = {"controls": {"x": (0, 1)}, "parameters": {"a": (0, 1)}}
 
 
 @pytest.fixture(scope="module")
@@ -176,3 +177,28 @@ def test_dask_survives_a_worker_that_is_killed(tmp_path):
 def test_bad_settings(change, words):
     with pytest.raises(bc.InputError, match=words):
         bc.study(**SMALL | change)
+
+
+def test_a_study_sees_a_change_to_a_variable_that_its_simulator_reads(tmp_path):
+    scale = [1.0]
+    problem = bc.Problem(lambda x, theta: scale[0] * theta[0] * x[0], **SQUARE, truth={"a": 0.5})
+    options = {"sizes": [(20, 0)], "methods": ["centre"], "replicates": 1}
+    before = bc.study(problem, **options, checkpoint=tmp_path).table.asymptotic_sd[0]
+    scale[0] = 0.25
+    with pytest.raises(bc.InputError, match=r"other settings \('problem'\)"):
+        bc.study(problem, **options, checkpoint=tmp_path)
+    assert bc.study(problem, **options).table.asymptotic_sd[0] > 2 * before
+
+
+@pytest.mark.parametrize(
+    ("part", "words"),
+    [
+        ({"design": lambda point: 1 + 49 * point}, "leaves the unit cube"),
+        ({"design": lambda point: np.sqrt(point)}, "design function failed"),
+        ({"reality": lambda x: np.sqrt(x[0])}, "reality function failed"),
+        ({"reality": lambda x: 2 * x[0]}, "reality function gives"),
+    ],
+)
+def test_a_bad_function_in_a_problem_is_named(part, words):
+    with pytest.raises(bc.InputError, match=words):
+        bc.study(bc.Problem(lambda x, theta: theta[0] * x[0], **SQUARE, **part), [(20, 0)])

@@ -55,6 +55,8 @@ def propose(saved: str, size: int, **options: Any) -> None:
 
 def study(problem: str, **options: Any) -> None:
     script, _, name = problem.rpartition(":")
+    if problem.endswith(".py"):
+        raise bc.InputError(f"Name the problem in that file too: {printable(problem)}:NAME.")
     outputs = _outputs(options, [script])
     bc.enable_cache()
     found = bc.study(_users_problem(script, name) if script else problem, **options)
@@ -68,6 +70,7 @@ def study(problem: str, **options: Any) -> None:
 
 
 def _users_problem(script: str, name: str) -> "bc.Problem":
+    sys.path.insert(0, os.path.dirname(os.path.abspath(script)))  # as `python script` does
     try:
         problem = runpy.run_path(script).get(name)
     except Exception as error:

@@ -88,14 +88,17 @@ def make_parser() -> argparse.ArgumentParser:
 
     sub = command("study", "measure accuracy and coverage over many simulated data sets")
     sub.add_argument("problem", help="a built-in name, such as example1, or FILE.py:NAME")
+    sub.usage = "%(prog)s problem --size POINTS:RUNS [POINTS:RUNS ...] [options]"
     many: dict[str, Any] = {"action": "extend", "nargs": "+"}
+    sizes = "physical points and simulator runs; 0 runs means the exact simulator"
     sub.add_argument(
-        "--size", dest="sizes", type=size, required=True, metavar="POINTS:RUNS", **many
+        "--size", dest="sizes", type=size, required=True, metavar="POINTS:RUNS", help=sizes, **many
     )
     methods = "bayes (default), likelihood, paper, centre or naive"
     sub.add_argument("--method", dest="methods", metavar="M", help=methods, **many)
     sub.add_argument("--replicates", type=int, metavar="N", help="how many (100)")
     _numerics(sub)
+    sub.add_argument("--chunk", type=int, metavar="N", help="replicates in one task (32)")
     sub.add_argument("--checkpoint", metavar="FOLDER", help="keep finished chunks, and resume")
     sub.add_argument("--json", action="store_true", help="print the summary as JSON")
     _table(sub, "also write every replicate to this CSV file")

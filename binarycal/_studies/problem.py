@@ -1,6 +1,8 @@
 """A problem whose answer is known, and the drawing of one replicate's data from it."""
 
+import copy
 import dataclasses
+import functools
 import hashlib
 import uuid
 from collections.abc import Callable, Mapping
@@ -37,17 +39,18 @@ class Replicate(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Problem:
-    """What a study draws its data from. Functions are JAX functions, in the user's units.
+    """What a study draws its data from. `simulator` and `reality` work in the user's units.
 
     Attributes:
-        simulator: the exact p(x, theta). Runs are drawn from it, uniformly over the ranges.
+        simulator: the exact p(x, theta), in JAX. Runs are drawn from it, uniformly over the ranges.
         controls: from name to `(low, high)` or `(low, high, "log")`.
         parameters: the same.
-        truth: θ*, by name. If left out, each replicate draws its own from the middle 80% of the
-            ranges; or, with a `reality`, it is the minimiser of the exact distance.
+        truth: the value that estimates are compared with, by name. If left out, each replicate
+            draws its own from the middle 80% of the ranges; or, with a `reality`, it is the
+            minimiser of the exact distance.
         reality: η(x), if the simulator is imperfect. By default it is p(x, truth).
-        design: where the physical points lie: "random", "even", or a function that moves an
-            evenly spread point of the unit cube to its place in the cube.
+        design: where the physical points lie: "random", "even", or a JAX function that moves an
+            evenly spread point of the unit cube to its place, also in the unit cube.
         family: "binomial", or "poisson" for counts with a mean of p.
     """
 
@@ -66,6 +69,8 @@ class Problem:
 
     def __post_init__(self) -> None:
         check_choice("family", self.family, tuple(FAMILIES))
+        if not callable(self.simulator):
+            raise InputError("A problem's simulator must be a JAX function p(x, theta).")
         if not callable(self.design):
             check_choice("design", self.design, ("random", "even"))
         names = (self._controls + self._parameters).names[len(self._controls) :]
@@ -111,14 +116,33 @@ class Problem:
             jax.vmap(self.design)(jnp.asarray(even)) if callable(self.design) else jnp.asarray(even)
         )
 
+    def _checked_design(self) -> Float[np.ndarray, "16 controls"]:
+        cure = "It must take a point of the unit cube and give another, with jax.numpy."
+        try:
+            points = np.asarray(self._place(16))
+        except Exception as error:
+            raise InputError(
+                f"The design function failed under JAX ({type(error).__name__}). {cure}"
+            ) from error
+        if points.shape[1:] != (len(self._controls),) or not (abs(points - 0.5) <= 0.501).all():
+            raise InputError(f"The design function leaves the unit cube. {cure}")
+        return points
+
+    def _as_of(self, fingerprint: dict[str, Any]) -> "Problem":
+        """A copy that shares compiled programs only while the functions do the same."""
+        pinned = copy.copy(self)
+        object.__setattr__(pinned, "_token", f"{self._token} {fingerprint}")
+        return pinned
+
     def _fingerprint(self) -> dict[str, Any]:
         """Checks the functions, and sums up what they do: their names would not show an edit."""
         boxes = self._controls, self._parameters
-        values = [check_function(self.simulator, *boxes, self.family)]
+        # A new wrapper is traced again, so a change to a variable that it reads shows too.
+        values = [check_function(functools.partial(self.simulator), *boxes, self.family)]
         if (reality := self.reality) is not None:
-            values.append(check_function(lambda x, _: reality(x), *boxes, self.family))
+            values.append(check_function(lambda x, _: reality(x), *boxes, self.family, "reality"))
         if callable(self.design):
-            values.append(np.ravel(self._place(16)))
+            values.append(self._checked_design().ravel())
         text = " ".join(f"{value:.4g}" for value in np.concatenate(values))
         return {
             "kind": type(self).__name__,

@@ -114,6 +114,8 @@ def study(
     replicates = check_count("replicates", replicates, 1, MAX_REPLICATES)
     chunk = check_count("chunk", chunk, 1, MAX_REPLICATES)
     dtype, seed = check_dtype(dtype), check_seed(seed)
+    fingerprint = problem._fingerprint()
+    problem = problem._as_of(fingerprint)
     chunks = [
         Chunk(problem, n, runs, method, measure, dtype, seed, i, min(i + chunk, replicates))
         for n, runs in pairs
@@ -121,7 +123,7 @@ def study(
         for i in range(0, replicates, chunk)
     ]
     names = "measure", "dtype", "seed", "problem", "sizes", "methods", "replicates", "chunk"
-    values = measure, dtype, seed, problem._fingerprint(), pairs, methods, replicates, chunk
+    values = measure, dtype, seed, fingerprint, pairs, methods, replicates, chunk
     store = (
         None
         if checkpoint is None

@@ -26,9 +26,10 @@ def enable_cache(folder: str | os.PathLike[str] | None = None) -> Path | None:
         folder or os.environ.get("BINARYCAL_CACHE") or platformdirs.user_cache_dir("binarycal")
     )
     try:
+        path = path.expanduser().absolute()
         path.mkdir(mode=0o700, parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=path).close()
-    except OSError:
+    except (OSError, RuntimeError):  # the latter if there is no home folder
         return None
     _drop_damaged(path)
     compilation_cache.reset_cache()

@@ -84,7 +84,9 @@ def evaluate(function: Simulator, x: Array, theta: Array) -> Float[Array, " poin
     return jax.vmap(function)(x, theta)
 
 
-def check_function(function: Simulator, controls: Box, parameters: Box, family: str) -> np.ndarray:
+def check_function(
+    function: Simulator, controls: Box, parameters: Box, family: str, role: str = "simulator"
+) -> np.ndarray:
     """The function's values across the box, if JAX can trace it and they are what they must be."""
     box = controls + parameters
     points = sobol_points(256, len(box))
@@ -94,10 +96,13 @@ def check_function(function: Simulator, controls: Box, parameters: Box, family: 
         )
     except Exception as error:
         cause = printable(str(error).partition("\n")[0])
+        takes, other = "one 1-D array, x,", ""
+        if role == "simulator":
+            takes = "two 1-D arrays, x and theta,"
+            other = " For other code, give a table of its runs."
         raise InputError(
-            f"The simulator function failed under JAX ({type(error).__name__}: {cause}). It must "
-            "take two 1-D arrays, x and theta, and give one number, with jax.numpy and no Python "
-            "branch on a value. For other code, give a table of its runs."
+            f"The {role} function failed under JAX ({type(error).__name__}: {cause}). It must take "
+            f"{takes} and give one number, with jax.numpy and no Python branch on a value.{other}"
         ) from error
     most = 1 + 1e-6 if family == "binomial" else np.finfo(float).max
     if (wrong := ~((values >= 0) & (values <= most))).any():
@@ -107,7 +112,7 @@ def check_function(function: Simulator, controls: Box, parameters: Box, family: 
         )
         kind = "a probability, from 0 to 1" if family == "binomial" else "a rate, 0 or more"
         raise InputError(
-            f"The simulator function gives {values[wrong.argmax()]:.4g} at {where}. It must give "
+            f"The {role} function gives {values[wrong.argmax()]:.4g} at {where}. It must give "
             f"{kind}: clip it, or narrow the ranges."
         )
     return values
