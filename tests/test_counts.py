@@ -56,3 +56,9 @@ def test_impossible_counts_are_refused(count):
     physical, runs = tables()
     with pytest.raises(bc.InputError, match="column 'y'"):
         fit(physical.assign(y=count), runs, family="poisson")
+
+
+def test_an_exposure_that_one_table_lacks_is_warned_about():
+    physical, runs = tables()
+    assert "assumed_exposure" not in codes(fit(physical, runs, family="poisson"))
+    assert "assumed_exposure" in codes(fit(physical, runs.drop(columns="n"), family="poisson"))

@@ -30,6 +30,7 @@ class Experiment:
     parameters: Box
     physical: Rows
     simulated: Rows | None  # None where the simulator is a function
+    without_trials: str | None = None  # the table, physical or simulated, that lacks that column
 
 
 def read_experiment(
@@ -85,7 +86,9 @@ def read_experiment(
         return Experiment(box, whole_box(theta, "parameter"), observed, None)
     settings, values = np.hsplit(rest[0].inputs, [len(x)])
     check_overlap(box, observed.inputs, settings, origins)
-    return Experiment(box, parameter_box(theta, values, origins[1]), observed, rest[0])
+    named = zip(("physical", "simulated"), tables, strict=True)
+    lacking = next((role for role, table in named if trials and trials not in table.columns), None)
+    return Experiment(box, parameter_box(theta, values, origins[1]), observed, rest[0], lacking)
 
 
 def read_points(

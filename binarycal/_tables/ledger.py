@@ -15,6 +15,10 @@ from binarycal._tables.writing import PathLike, printable
 
 FORMAT_VERSION = 1
 APPLICATION = 0x6263616C  # "bcal"
+_LATE_FAILURE = (
+    "error IS NOT NULL AND number > "
+    "(SELECT coalesce(max(number), -1) FROM runs WHERE outcome IS NOT NULL)"
+)
 
 
 class Ledger:
@@ -41,9 +45,13 @@ class Ledger:
             update = "UPDATE runs SET outcome = ?, error = ? WHERE number = ?"
             self._database.execute(update, (outcome, error, number))
 
-    def forget_failures(self) -> None:
+    def late_failures(self) -> int:
+        """How many runs have failed since the last one that gave an outcome."""
+        return len(self._select(_LATE_FAILURE))
+
+    def forget_late_failures(self) -> None:
         with self._database:
-            self._database.execute("UPDATE runs SET error = NULL")
+            self._database.execute(f"UPDATE runs SET error = NULL WHERE {_LATE_FAILURE}")
 
     def results(self) -> Float[np.ndarray, "runs inputs+1"]:
         return np.array([[*inputs, y] for _, inputs, y, _ in self._select("outcome IS NOT NULL")])

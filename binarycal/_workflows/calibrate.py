@@ -105,7 +105,7 @@ def calibrate(
         encoding=encoding,
     )
     check_method_options(experiment, method, priors, tuning)
-    check_rows(experiment, settings)
+    check_tables(experiment, settings)
     if function:
         check_function(function, experiment.controls, experiment.parameters, family)
     fitted, record = fit_experiment(experiment, settings, function, priors, tuning, progress)
@@ -161,7 +161,7 @@ def check_method_options(
             raise InputError(f"Each {name} in tuning's grid must be one number{each}.")
 
 
-def check_rows(experiment: Experiment, settings: Settings) -> None:
+def check_tables(experiment: Experiment, settings: Settings) -> None:
     """Refuse tables that no method can learn from, or that the exact solver cannot hold."""
     for name, rows in (("physical", experiment.physical), ("simulated", experiment.simulated)):
         if rows is None:

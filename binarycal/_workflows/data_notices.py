@@ -62,6 +62,12 @@ def _tables(fitted: Fitted, findings: Findings) -> Iterator[Notice]:
                 f"{rows.dropped:,} of the {name} rows had a gap and were left out. If gaps go with "
                 "the outcome, as crashed runs may, the result is biased.",
             )
+        if fitted.settings.family == "poisson" and name == experiment.without_trials:
+            yield Notice(
+                "assumed_exposure",
+                f"The {name} table has no column {quoted(fitted.settings.trials)}, so each row was "
+                "given an exposure of 1. Any other value would change the result: add the column.",
+            )
         if dispersion > 1:
             yield Notice(
                 "overdispersion",

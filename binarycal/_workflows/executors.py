@@ -1,10 +1,14 @@
 """Run tasks here, or on an executor or Dask client that the user passes."""
 
-from collections.abc import Callable, Iterator, Mapping
-from concurrent.futures import as_completed
+import pickle
+from collections.abc import Callable, Generator, Iterator, Mapping
+from concurrent.futures import BrokenExecutor, Future, ProcessPoolExecutor
+from contextlib import closing
+from queue import SimpleQueue
 from typing import Any, TypeVar
 
 from binarycal._errors import InputError
+from binarycal._tables.writing import printable
 
 Name = TypeVar("Name")
 Task = TypeVar("Task")
@@ -22,17 +26,53 @@ def as_they_finish(
         executor = executor.get_executor(pure=False)
     if not hasattr(executor, "submit"):
         raise InputError("executor must be a concurrent.futures executor or a Dask client.")
-    futures, failure = {}, None
-    try:
-        for name, task in tasks.items():
-            futures[executor.submit(function, task)] = name
-        for future in as_completed(futures):
+    if isinstance(executor, ProcessPoolExecutor):
+        _check_picklable(next(iter(tasks.values()), None))
+    failure: BaseException | None = None
+    with closing(_finished(function, tasks, executor)) as finished:
+        for name, future in finished:
             if future.exception() is None:
-                yield futures[future], future.result()
+                yield name, future.result()
             else:
                 failure = failure or future.exception()
-    finally:
-        for future in futures:
-            future.cancel()
+    if isinstance(failure, BrokenExecutor):
+        raise InputError(
+            "A worker of the executor died. Call again with a new executor. If a simulator crashes "
+            "its process, start it with `subprocess` and raise an exception in its place."
+        ) from failure
     if failure is not None:
         raise failure
+
+
+def _finished(
+    function: Callable[[Task], Result], tasks: Mapping[Name, Task], executor: Any
+) -> Generator[tuple[Name, Future[Result]], None, None]:
+    """Futures as they end, even while others are being submitted, which can be slow."""
+    waiting: dict[Future[Result], Name] = {}
+    ended: SimpleQueue[Future[Result]] = SimpleQueue()
+    try:
+        for name, task in tasks.items():
+            try:
+                future = executor.submit(function, task)
+            except BrokenExecutor as error:
+                future = Future()
+                future.set_exception(error)
+            waiting[future] = name
+            future.add_done_callback(ended.put)
+            while not ended.empty():
+                yield waiting.pop(future := ended.get()), future
+        while waiting:
+            yield waiting.pop(future := ended.get()), future
+    finally:
+        for future in waiting:
+            future.cancel()
+
+
+def _check_picklable(task: object) -> None:
+    try:
+        pickle.dumps(task)
+    except (pickle.PicklingError, AttributeError, TypeError) as error:
+        raise InputError(
+            f"A process pool cannot be sent this function ({printable(error)}). Define it with "
+            "`def` at the top level of a module, or use a Dask client."
+        ) from None

@@ -20,7 +20,7 @@ WIDENING = 1.3  # of each mode: its tails stay heavy until runs have been made i
 _choose = compiled(choose_runs)
 
 
-def propose(fitted: Fitted, count: int, seed: int) -> pd.DataFrame:
+def propose(fitted: Fitted, count: int, seed: int, failed_runs: int = 0) -> pd.DataFrame:
     count, seed = check_count("n", count, 1, MAX_RUNS), check_seed(seed)
     experiment = fitted.experiment
     if experiment.simulated is None:
@@ -32,7 +32,7 @@ def propose(fitted: Fitted, count: int, seed: int) -> pd.DataFrame:
             "The sampler failed, so there is nothing to steer by. Use a design instead."
         )
     # Each round gets its own candidates, even if the seed is left alone.
-    stream = len(experiment.simulated.trials)
+    stream = len(experiment.simulated.trials) + failed_runs
     weight = np.asarray(fitted.unit / fitted.dispersion[1] * max(1.0, count / PICKS))
     term = fitted.term(fitted.settings.method)
     picks = _choose(key_from(seed, stream), term, _plausible(fitted), weight)

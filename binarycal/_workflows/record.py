@@ -92,7 +92,10 @@ def strict(value: Any) -> Any:
 
 def _diagnostics(fitted: Fitted, findings: Findings) -> dict[str, Any]:
     solution = findings.solution
-    figures: dict[str, Any] = {"converged": solution.converged, "sampler": None}
+    figures: dict[str, Any] = {"converged": solution.converged}
+    figures |= dict.fromkeys(
+        ["sampler", "draws", "misfit_p_value", "r_hat", "ess", "acceptance", "stages"]
+    )
     if solution.samples is None or solution.misfit is None:
         return figures
     smc = len(fitted.estimate) > 1
@@ -100,7 +103,6 @@ def _diagnostics(fitted: Fitted, findings: Findings) -> dict[str, Any]:
         "sampler": "tempered SMC" if smc else "quadrature",
         "draws": len(fitted.flat_draws),
         "misfit_p_value": solution.misfit.p_value,
-        **dict.fromkeys(["r_hat", "ess", "acceptance", "stages"]),
     }
     if smc and fitted.draws.size:
         from numpyro.diagnostics import effective_sample_size, gelman_rubin

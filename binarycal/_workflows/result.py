@@ -106,7 +106,7 @@ class Calibration:
         objective = predictions.objective_of(self._fitted)
         return self._fitted.unit * stages.distances(objective, unit)
 
-    def sensitivity(self, seed: int = 0) -> pd.DataFrame:
+    def sensitivity(self, *, seed: int = 0) -> pd.DataFrame:
         """First-order and total Sobol indices of the emulator, with 95% intervals."""
         from binarycal._workflows.sensitivity import sensitivity
 
@@ -166,17 +166,19 @@ class Calibration:
         simulator: Callable[..., Any],
         *,
         runs: int = 2048,
+        exposure: float | None = None,
         seed: int = 0,
         executor: Any = None,
     ) -> pd.DataFrame:
         """Run the simulator itself about `runs` times at each rival, and compare their distances.
 
         The rivals are the posterior's modes if there are several, or else the four best minima.
-        `simulator(x, theta, rng)` gives one outcome, as in `calibrate_sequentially`.
+        `simulator(x, theta, rng)` gives 1 for a success and 0 otherwise, or the count in one
+        `exposure`, as in `calibrate_sequentially`.
         """
         from binarycal._workflows.rivals import compare
 
-        return compare(self._fitted, self._record, simulator, runs, seed, executor)
+        return compare(self._fitted, self._record, simulator, runs, exposure, seed, executor)
 
     def save(self, path: PathLike) -> None:
         """Write all that `binarycal.load` needs. An older file stays whole until this one is."""

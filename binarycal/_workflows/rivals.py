@@ -16,7 +16,7 @@ from binarycal._tables.limits import MAX_RUNS, check_count, check_seed
 from binarycal._tables.writing import printable
 from binarycal._workflows.fitted import Fitted
 from binarycal._workflows.intervals import LEVEL
-from binarycal._workflows.runs import Runner, check_runner, run_all
+from binarycal._workflows.runs import Runner, check_exposure, check_runner, run_all
 from binarycal._workflows.runtime import compiled
 from binarycal._workflows.units import Padded
 
@@ -25,9 +25,16 @@ Outcomes = Float[np.ndarray, "rivals nodes repeats"]
 
 
 def compare(
-    fitted: Fitted, record: dict[str, Any], simulator: Runner, runs: int, seed: int, executor: Any
+    fitted: Fitted,
+    record: dict[str, Any],
+    simulator: Runner,
+    runs: int,
+    exposure: float | None,
+    seed: int,
+    executor: Any,
 ) -> pd.DataFrame:
     check_runner(simulator)
+    exposure = check_exposure(exposure, fitted.settings)
     runs, seed = check_count("runs", runs, 1, MAX_RUNS), check_seed(seed)
     found = record["modes"] if len(record["modes"]) > 1 else record["minima"][:4]
     rivals = pd.DataFrame([rival["parameters"] for rival in found])
@@ -54,7 +61,7 @@ def compare(
             raise InputError(f"{message} Too few are left to compare: mend the simulator.")
         warnings.warn(f"{message} They were left out.", CalibrationWarning, stacklevel=3)
 
-    square, error = _squared_distances(outcomes / fitted.unit, targets, used)
+    square, error = _squared_distances(outcomes / (exposure * fitted.unit), targets, used)
     best = square.argmin()
     excess, error = fitted.unit**2 * (square - square[best]), fitted.unit**2 * error[best]
     table = pd.DataFrame(

@@ -3,6 +3,7 @@
 import inspect
 import math
 from collections.abc import Callable, Iterator, Mapping
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +11,9 @@ from jaxtyping import Float
 
 from binarycal._errors import InputError
 from binarycal._tables.limits import MAX_COUNT
+from binarycal._tables.names import quoted
 from binarycal._workflows.executors import as_they_finish
+from binarycal._workflows.fitted import Settings
 
 Runner = Callable[..., Any]
 
@@ -40,6 +43,22 @@ def check_runner(simulator: Runner) -> None:
         pass
 
 
+def check_exposure(exposure: float | None, settings: Settings) -> float:
+    """That of one run. If the physical data have exposures, a guess would rescale every rate."""
+    if exposure is None:
+        if settings.family == "poisson" and settings.trials is not None:
+            raise InputError(
+                "Give `exposure`: how much of it one run of the simulator covers, in the units of "
+                f"the column {quoted(settings.trials)}."
+            )
+        return 1.0
+    if settings.family != "poisson":
+        raise InputError("exposure is for family='poisson'. Leave it out.")
+    if not (isinstance(exposure, Real) and 0 < exposure < math.inf):
+        raise InputError(f"exposure must be a positive number, not {quoted(exposure)}.")
+    return float(exposure)
+
+
 def run_all(
     simulator: Runner,
     points: Mapping[int, Float[np.ndarray, " inputs"]],
@@ -62,7 +81,7 @@ def run_all(
 def _run(task: _Task) -> Outcome:
     try:
         result = task.simulator(task.x, task.theta, np.random.default_rng(task.seed))
-    except Exception as error:
+    except (Exception, SystemExit) as error:
         return Outcome(None, f"raised {type(error).__name__}: {error}"[:500])
     try:
         value = math.nan if isinstance(result, str | bytes) else float(np.asarray(result).item())
