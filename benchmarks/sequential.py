@@ -21,11 +21,14 @@ from binarycal._studies.problems import PROBLEMS
 FIRST_SEED, REPLICATES = 5000, 100
 # problem, physical points, budget
 CASES = {
-    "1": ("example1-moving", 500, 1000),
-    "2": ("aliased", 500, 1000),
-    "3": ("four", 500, 1000),
-    "4": ("example1-moving", 50, 400),
-    "5": ("rivals", 500, 1000),
+    "1": ("example1-moving", 50, 400),
+    "2": ("example1-moving", 500, 1000),
+    "3": ("example1-moving", 2000, 2000),
+    "4": ("aliased", 500, 1000),
+    "5": ("aliased", 2000, 2000),
+    "6": ("four", 500, 1000),
+    "7": ("four", 2000, 2000),
+    "8": ("rivals", 500, 1000),
 }
 
 
