@@ -41,6 +41,10 @@ def evidence_tangent(
     covariance = root.T @ root
     gain = covariance @ features
     mode = gain @ (score + curvature * anchor)
+    # In float32, the precision's guard against rounding shrinks the mode. Refining undoes that.
+    for _ in range(0 if anchor.dtype == jnp.float64 else 3):
+        residual = score + curvature * (anchor - mode @ features)
+        mode += covariance @ (features @ residual - basis.shrinkage() * mode)
     latent = mode @ features
     residual = score + curvature * (anchor - latent)
 
@@ -51,8 +55,11 @@ def evidence_tangent(
 
     mode, shift = mode[:-1], shift[:-1]
     on_features = jnp.outer(mode + shift, residual) + jnp.outer(mode, left) - gain[:-1] * curvature
-    on_whitened = jnp.outer(mode + 2 * shift, mode) + covariance[:-1, :-1]
-    on_whitened -= linalg.identity(on_whitened)
+    if anchor.dtype == jnp.float64:  # the product below, in closed form
+        on_whitened = jnp.outer(mode + 2 * shift, mode) + covariance[:-1, :-1]
+        on_whitened -= linalg.identity(on_whitened)
+    else:  # the two sums nearly cancel, so they must share their rounding
+        on_whitened = on_features @ features[:-1].T
     at_rows = jnp.sum(whitener.T @ on_features * kernel(centres, data.inputs))
     at_centres = jnp.sum(whitener.T @ on_whitened @ whitener * ridged(kernel(centres, centres)))
     return at_rows - 0.5 * at_centres, latent
