@@ -27,6 +27,7 @@ from binarycal._workflows.calibrate import (
     check_tables,
 )
 from binarycal._workflows.design import design
+from binarycal._workflows.failures import is_outage, refuse_all_failed, report_failures
 from binarycal._workflows.fitted import Fitted, Settings
 from binarycal._workflows.fitting import fit_experiment
 from binarycal._workflows.priors import read_priors
@@ -34,8 +35,6 @@ from binarycal._workflows.progress import counter
 from binarycal._workflows.proposals import propose
 from binarycal._workflows.result import Calibration
 from binarycal._workflows.runs import Runner, check_exposure, check_runner, run_all
-
-OUTAGE = 20  # a whole round of failures in a row, and this many, mean that the simulator is down
 
 
 def calibrate_sequentially(
@@ -134,10 +133,10 @@ def calibrate_sequentially(
             for number, result in run_all(simulator, *runs):
                 ledger.finish(number, *result)
                 advance(1)
-            _refuse_all_failed(ledger)
-            if outage := ledger.late_failures() >= max(budget // rounds, OUTAGE):
+            refuse_all_failed(ledger)
+            if outage := is_outage(ledger, budget // rounds):
                 break
-        failures, warnings = _failures(ledger, box.names, outage)
+        failures, warnings = report_failures(ledger, box.names, outage)
         if outage:
             ledger.forget_late_failures()
         fitted, record = fit(ledger, settings)
@@ -184,32 +183,3 @@ def _with_runs(start: Experiment, ledger: Ledger, family: str, exposure: float) 
         )
     rows = collapse(inputs, outcomes, np.full(len(outcomes), exposure), 0, counts)
     return dataclasses.replace(start, simulated=rows)
-
-
-def _refuse_all_failed(ledger: Ledger) -> None:
-    if not len(ledger.results()):
-        error = ledger.failures()[0][1]
-        ledger.forget_late_failures()
-        raise InputError(
-            f"Every run failed; the first {error}. Mend the simulator, and call again."
-        )
-
-
-def _failures(ledger: Ledger, names: list[str], outage: bool) -> tuple[list[dict], list[dict]]:
-    """The failed runs, and the warning about them if there are any."""
-    failures = [
-        {"inputs": dict(zip(names, inputs, strict=True)), "error": error}
-        for inputs, error in ledger.failures()
-    ]
-    if not failures:
-        return [], []
-    message = (
-        f"{len(failures):,} of {ledger.planned():,} runs failed and were left out; the first "
-        f"{failures[0]['error']}. If failures go with the outcome, the result is biased."
-    )
-    if outage:
-        message += (
-            f" The last {ledger.late_failures():,} all failed, so the loop stopped. With a store, "
-            "the same call tries them again."
-        )
-    return failures, [{"code": "failed_runs", "message": message}]
