@@ -15,7 +15,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from binarycal._tables.experiment import read_experiment
+from binarycal._problem.experiment import read_experiment
+from binarycal._problem.options import Options
 
 FORMS = {
     "CSV": lambda frame, path: frame.to_csv(path, index=False),
@@ -40,7 +41,9 @@ def peak_megabytes() -> float:
 def read(path: Path) -> tuple[float, float]:
     """Seconds, and the peak memory of the whole process."""
     start = time.perf_counter()
-    read_experiment(path, None, outcome="y", controls=["x", "z"], parameters={"theta": (0, 1)})
+    read_experiment(
+        path, None, Options(outcome="y", controls=["x", "z"], parameters={"theta": (0, 1)})
+    )
     return time.perf_counter() - start, peak_megabytes()
 
 

@@ -16,6 +16,7 @@ from common import markdown, pool
 
 import binarycal as bc
 from binarycal._examples.catalogue import problem_tables
+from binarycal._problem.ranges import fixed_box
 from binarycal._studies.problems import PROBLEMS
 
 FIRST_SEED, REPLICATES = 5000, 100
@@ -50,7 +51,9 @@ def replicate(case: str, seed: int) -> np.ndarray:
         return rng.random() < float(exact_probability(name)(x, theta))
 
     def centre(fit: bc.Calibration) -> np.ndarray:
-        return problem._parameters.to_unit(np.array([*fit.estimate.values()]))
+        return fixed_box(problem.parameters, "parameter").to_unit(
+            np.array([*fit.estimate.values()])
+        )
 
     exact = bc.calibrate(simulated=problem.simulator, **options)
     figures = []

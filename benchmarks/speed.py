@@ -28,8 +28,8 @@ from threadpoolctl import threadpool_limits
 import binarycal as bc
 from binarycal._examples.catalogue import problem_tables
 from binarycal._latent.models import make_basis, pick_centres
+from binarycal._runtime.compiling import compiled, computing
 from binarycal._studies.problems import PROBLEMS
-from binarycal._workflows.runtime import compiled, computing
 
 # problem, physical points, runs, data sets (scikit-learn is slow on the largest)
 SIZES = [("example1", 50, 400, 5), ("example1", 100, 900, 3), ("example2", 150, 500, 5)]

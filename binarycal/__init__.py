@@ -7,30 +7,30 @@ from binarycal._errors import CalibrationWarning, InputError
 
 if _TYPE_CHECKING:
     from binarycal import core, plot
+    from binarycal._api.calibrate import calibrate
+    from binarycal._api.calibration import Calibration, load
+    from binarycal._api.sequential import calibrate_sequentially
+    from binarycal._campaign.design import design
     from binarycal._examples.adhesion import Assay
     from binarycal._examples.catalogue import example
     from binarycal._inference.paper import Tuning
+    from binarycal._runtime.cache import enable_cache
     from binarycal._studies.problem import Problem
     from binarycal._studies.study import Study, study
-    from binarycal._workflows.cache import enable_cache
-    from binarycal._workflows.calibrate import calibrate
-    from binarycal._workflows.design import design
-    from binarycal._workflows.result import Calibration, load
-    from binarycal._workflows.sequential import calibrate_sequentially
 
 # Loaded on first use, so that importing the package, or asking the command for help, loads no JAX.
 _HOMES = {
     "Assay": "_examples.adhesion",
-    "Calibration": "_workflows.result",
+    "Calibration": "_api.calibration",
     "Problem": "_studies.problem",
     "Study": "_studies.study",
     "Tuning": "_inference.paper",
-    "calibrate": "_workflows.calibrate",
-    "calibrate_sequentially": "_workflows.sequential",
-    "design": "_workflows.design",
-    "enable_cache": "_workflows.cache",
+    "calibrate": "_api.calibrate",
+    "calibrate_sequentially": "_api.sequential",
+    "design": "_campaign.design",
+    "enable_cache": "_runtime.cache",
     "example": "_examples.catalogue",
-    "load": "_workflows.result",
+    "load": "_api.calibration",
     "study": "_studies.study",
 }
 

@@ -1,11 +1,13 @@
 """The examples on each page run, in order, in an empty folder."""
 
+import inspect
 import re
 import shlex
 from pathlib import Path
 
 import matplotlib
 import pytest
+import released
 
 from binarycal._cli.main import main
 
@@ -34,9 +36,18 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
 
 
 def test_every_warning_is_documented():
-    source = "".join(
-        path.read_text(encoding="utf-8") for path in (ROOT / "binarycal").rglob("*.py")
-    )
-    raised = set(re.findall(r'(?:Notice\(\s*|"code": )"(\w+)"', source))
     page = (ROOT / "docs" / "warnings.md").read_text(encoding="utf-8")
-    assert raised == set(re.findall(r"^\| `(\w+)`", page, re.M))
+    assert set(released.warning_codes()) == set(re.findall(r"^\| `(\w+)`", page, re.M))
+
+
+def test_the_readme_shows_what_its_example_prints(capsys):
+    exec(examples(PAGES[0])[0][1], {})
+    assert capsys.readouterr().out in PAGES[0].read_text(encoding="utf-8")
+
+
+def test_help_names_every_argument():
+    signatures = released.signatures()
+    for path, value in released.public_objects():
+        if callable(value):
+            words = set(re.findall(r"\w+", inspect.getdoc(value) or ""))
+            assert words and signatures[path].keys() - {"self"} <= words, path

@@ -8,9 +8,10 @@ from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import binarycal as bc
-from binarycal._tables.names import quoted
-from binarycal._tables.writing import check_writable, csv_text, printable, write_csv
-from binarycal._workflows import summary
+from binarycal._display import summary
+from binarycal._storage.writing import check_writable, write_csv
+from binarycal._tables.csv_output import csv_text
+from binarycal._text import printable, quoted
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -107,13 +108,15 @@ def _outputs(options: dict[str, Any], inputs: Iterable[str]) -> dict[str, Any]:
 def _present(
     fit: "bc.Calibration", json: bool = False, save: str | None = None, report: str | None = None
 ) -> None:
-    record = fit.to_dict()
+    from binarycal._verdicts.result import parts  # this loads JAX
+
+    record = parts(fit)[1]
     try:
         if save:
             fit.save(save)
     finally:  # a full disk must not cost the answer as well
         if json:
-            _print_json(record)
+            _print_json(fit.to_dict())
         else:
             print(summary.as_text(record, warnings=False), flush=True)
         for line in summary.warning_lines(record):

@@ -1,10 +1,12 @@
 """The command's arguments. Nothing here loads JAX."""
 
 import argparse
+import dataclasses
 from typing import Any, NoReturn
 
 from binarycal._errors import InputError
-from binarycal._tables.writing import printable
+from binarycal._problem.options import Options
+from binarycal._text import printable
 
 RANGE = "NAME[=LOW:HIGH[:log]]"
 
@@ -37,10 +39,6 @@ def size(text: str) -> tuple[int, int]:
     return physical, runs
 
 
-def rank(text: str) -> int | str:
-    return int(text) if text.isdecimal() else text
-
-
 def make_parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="binarycal", description="Calibrate simulators whose output is yes or no."
@@ -57,17 +55,15 @@ def make_parser() -> argparse.ArgumentParser:
     sub = command("calibrate", "estimate parameters from a physical and a simulated table")
     sub.add_argument("physical", help="the table of real observations")
     sub.add_argument("simulated", help="the table of simulator runs")
-    sub.add_argument("--outcome", required=True, metavar="COL", help="the outcomes, or successes")
-    sub.add_argument("--trials", metavar="COL", help="the trials a row, or the exposure")
     _ranges(sub, required=True)
-    sub.add_argument("--family", help="binomial (default), or poisson for counts")
-    _fitting(sub)
-    _reading(sub)
+    _options(sub, "columns")
+    _options(sub, "fitting", "numerics", "seed")
+    _options(sub.add_argument_group("reading tables"), "reading")
     _results(sub)
 
     sub = command("example", "run a built-in calibration")
     sub.add_argument("name", help="putting, adhesion, example1 or example2")
-    _fitting(sub)
+    _options(sub, "fitting", "numerics", "seed")
     _results(sub)
 
     sub = command("show", "print or report a saved result")
@@ -97,7 +93,7 @@ def make_parser() -> argparse.ArgumentParser:
     methods = "bayes (default), likelihood, paper, centre or naive"
     sub.add_argument("--method", dest="methods", metavar="M", help=methods, **many)
     sub.add_argument("--replicates", type=int, metavar="N", help="how many (100)")
-    _numerics(sub)
+    _options(sub, "numerics")
     sub.add_argument("--chunk", type=int, metavar="N", help="replicates in one task (32)")
     sub.add_argument("--checkpoint", metavar="FOLDER", help="keep finished chunks, and resume")
     sub.add_argument("--json", action="store_true", help="print the summary as JSON")
@@ -118,30 +114,10 @@ def _ranges(parser: argparse.ArgumentParser, required: bool) -> None:
         )
 
 
-def _numerics(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--measure", metavar="M", help="uniform (default) or observed")
-    parser.add_argument("--dtype", help="float64 (default) or float32")
-
-
-def _seed(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--seed", type=int, metavar="N", help="the same seed, the same result (0)")
-
-
-def _fitting(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--method", metavar="M", help="bayes (default), likelihood or paper")
-    _numerics(parser)
-    _seed(parser)
-    parser.add_argument("--draws", type=int, metavar="N", help="posterior draws (2048)")
-    parser.add_argument("--rank", type=rank, help="auto (default), exact, or a number")
-
-
-def _reading(parser: argparse.ArgumentParser) -> None:
-    group = parser.add_argument_group("reading tables")
-    group.add_argument("--success", metavar="LABEL", help="the outcome that is a success")
-    group.add_argument("--drop-missing", action="store_true", help="leave out rows with a gap")
-    group.add_argument("--sheet", action="append", help="a sheet; twice for physical, simulated")
-    group.add_argument("--decimal", metavar="MARK", help="the decimal mark: . or ,")
-    group.add_argument("--encoding", help="of text files, such as cp1251")
+def _options(parser: "argparse._ActionsContainer", *groups: str) -> None:
+    for option in dataclasses.fields(Options):
+        if option.metadata.get("group") in groups:
+            parser.add_argument("--" + option.name.replace("_", "-"), **option.metadata["flag"])
 
 
 def _results(parser: argparse.ArgumentParser, save: bool = True) -> None:
@@ -153,5 +129,5 @@ def _results(parser: argparse.ArgumentParser, save: bool = True) -> None:
 
 
 def _table(parser: argparse.ArgumentParser, purpose: str = "a CSV file (standard output)") -> None:
-    _seed(parser)
+    _options(parser, "seed")
     parser.add_argument("--output", metavar="FILE", help=purpose)

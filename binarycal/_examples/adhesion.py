@@ -15,8 +15,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 from binarycal._errors import CalibrationWarning, InputError
 from binarycal._examples import gillespie, master_equation
 from binarycal._examples.kinetics import Kinetics
+from binarycal._limits import check_count, check_seed
 from binarycal._tables.cells import numbers
-from binarycal._tables.limits import check_count, check_seed
 from binarycal._tables.sources import read_table
 from binarycal._tables.table import Request, Source
 
@@ -79,7 +79,10 @@ class Assay:
     def run(
         self, key: PRNGKeyArray, x: Float[ArrayLike, " 2"], theta: Float[ArrayLike, " 4"]
     ) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
-        """One Gillespie run, as (adhesion, hit_limit). With `hit_limit`, there is no outcome."""
+        """The Gillespie run for this `key` at `x` and `theta`, as (adhesion, hit_limit).
+
+        With `hit_limit`, there is no outcome.
+        """
         kinetics = self._kinetics(_setting(x, theta), jnp)
         return gillespie.run_one(key, kinetics, self.contacts, self.event_limit)
 
@@ -88,7 +91,8 @@ class Assay:
 
         `settings` is a path, a frame or a dict, with the columns Tc, Tw, kc, kf, kr and krp. In a
         dict, one number stands for a whole column. A pandas frame is copied with its index and
-        its other columns. A run that hits the event limit gets NaN, and a warning.
+        its other columns. A run that hits the event limit gets NaN, and a warning. The same `seed`
+        gives the same runs.
         """
         seed = check_seed(seed)
         table, values = _read_settings(settings)
@@ -112,7 +116,7 @@ class Assay:
     def probability(
         self, x: Float[ArrayLike, " 2"], theta: Float[ArrayLike, " 4"]
     ) -> Float[Array, ""]:
-        """The chance of adhesion, from the master equation: the simulator without its noise.
+        """The chance of adhesion at `x` and `theta`, from the master equation, with no noise.
 
         With the default constants, the error is below 1e-4 within `CONTROLS` and `PARAMETERS`.
         """

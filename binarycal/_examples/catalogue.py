@@ -1,20 +1,22 @@
 """Whole calibrations that need no files."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from binarycal._api.calibrate import calibrate
+from binarycal._api.calibration import Calibration
+from binarycal._campaign.design import design
 from binarycal._examples import adhesion, putting
-from binarycal._studies.problem import draw_replicate
+from binarycal._limits import check_seed
+from binarycal._runtime.compiling import compiled, key_from
 from binarycal._studies.problems import PROBLEMS
-from binarycal._tables.limits import check_seed
-from binarycal._tables.names import check_choice
-from binarycal._workflows.calibrate import calibrate
-from binarycal._workflows.design import design
-from binarycal._workflows.result import Calibration
-from binarycal._workflows.runtime import compiled, key_from
+from binarycal._studies.replicates import Posed, draw_replicate
+from binarycal._text import check_choice
+from binarycal._verdicts.result import parts
 
 Arguments = dict[str, Any]
 
@@ -22,12 +24,24 @@ _draw = compiled(draw_replicate)
 
 
 def example(name: str, *, seed: int = 0, **options: Any) -> Calibration:
-    """Calibrate "putting", "adhesion", "example1" or "example2". Options go to `calibrate`."""
+    """Run a built-in calibration.
+
+    Args:
+        name: "putting", "adhesion", "example1" or "example2".
+        seed: draws the simulated data, and seeds the fit.
+        options: any other arguments of `calibrate`.
+
+    Returns:
+        A `Calibration`, with a note on where its data come from.
+    """
     check_choice("example", name, tuple(EXAMPLES))
     note, make = EXAMPLES[name]
-    fit = calibrate(**(make(check_seed(seed)) | options), seed=seed)
-    fit._record["note"] = note
-    return fit
+    tables = make(check_seed(seed)) | options
+    fit = calibrate(**tables, seed=seed)
+    fitted, record = parts(fit)
+    return Calibration(
+        fitted, replace(record, note=note), (tables["physical"], tables["simulated"])
+    )
 
 
 def _putting(seed: int) -> Arguments:
@@ -63,8 +77,9 @@ def problem_tables(
 ) -> tuple[Arguments, np.ndarray]:
     """One data set from a built-in problem, and its θ*."""
     problem = PROBLEMS[name]
-    controls, parameters = problem._controls, problem._parameters
-    drawn = _draw(problem, key_from(seed), physical, simulated, "uniform")
+    posed = Posed(problem, name)
+    controls, parameters = posed.controls, posed.parameters
+    drawn = _draw(posed, key_from(seed), physical, simulated, "uniform")
     tables = {
         role: pd.DataFrame(box.from_unit(data.inputs), columns=box.names).assign(y=data.outcomes)
         for role, data, box in (

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 
-from binarycal._workflows.design import design
+from binarycal._campaign.design import design
 
 TABLE = Path(__file__).with_name("putting_1996.csv")
 CONTROLS = {"distance": (2.0, 20.0)}  # feet

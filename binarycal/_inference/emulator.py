@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 
 from binarycal._latent.kernels import RBF, Separable, as_separable, raised
 from binarycal._latent.linalg import jitter
-from binarycal._latent.surface import Draw, Surface
+from binarycal._latent.surface import Draw, Surface, factors, spread_of
 
 Theta = Float[Array, " parameters"]
 AtNodes = Float[Array, " nodes"]
@@ -18,7 +18,11 @@ Simulator = Callable[[Float[Array, " controls"], Theta], Float[Array, ""]]
 
 
 class Emulator(eqx.Module):
-    """A surface over (x, θ), or one of its posterior draws, as the function p(x, θ)."""
+    """A surface over (x, θ) as the function p(x, theta) of two 1-D arrays, on the unit cube.
+
+    Args:
+        surface: a `Surface` whose inputs are x and then θ, or one of its posterior draws.
+    """
 
     surface: Surface | Draw
 
@@ -81,7 +85,7 @@ class FactoredCurve(eqx.Module):
         return raised(correlation, self.kernel.constants[1])
 
     def _factors(self, cross: Float[Array, " centres"], total: Array) -> tuple[Array, Array]:
-        spread = self.surface._spread
+        spread = spread_of(self.surface)
         return cross @ spread.explained.T, jnp.append(cross, total) @ spread.uncertain.T
 
     def __call__(self, theta: Theta) -> AtNodes:
@@ -103,7 +107,7 @@ class FactoredCurve(eqx.Module):
         prior = at_nodes @ self._in_x(points[:, :controls]) * self._in_theta(theta, points)
         cross = at_nodes @ self.to_centres * self._in_theta(theta, self.surface.centres)
         explained, uncertain = self._factors(cross, at_nodes.sum())
-        of_points = self.surface._factors(points)
+        of_points = factors(self.surface, points)
         return prior - of_points[0] @ explained + of_points[1] @ uncertain
 
     def contrast_variance(self, a: Theta, at_a: AtNodes, b: Theta, at_b: AtNodes) -> Array:

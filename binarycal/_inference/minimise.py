@@ -35,7 +35,18 @@ class Minima(NamedTuple):
 def minimise(
     objective: Objective, dim: int, *, starts: int = 32, dtype: DTypeLike = float
 ) -> Minima:
-    """The local minima of `objective` on [0, 1]^dim. Derivatives of them are implicit."""
+    """The local minima of a function on [0, 1]^dim, with implicit derivatives.
+
+    Args:
+        objective: a JAX function from a 1-D array to a number.
+        dim: the length of that array.
+        starts: how many projected Newton searches to make.
+        dtype: the precision of the search.
+
+    Returns:
+        `theta`, `value`, `distinct` and `converged`, with a row for each start. The distinct
+        minima come first, the best first.
+    """
     ends = search(objective, dim, starts, dtype)
     theta = jax.vmap(lambda end: differentiable(objective, end))(ends.theta)
     return ends._replace(theta=theta, value=jax.vmap(objective)(theta))

@@ -8,9 +8,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from binarycal._errors import InputError
+from binarycal._inference.choices import MEASURES
 from binarycal._latent.data import Data
-
-MEASURES = ("uniform", "observed")
 
 
 @functools.cache
@@ -25,9 +24,16 @@ def sobol_points(count: int, dim: int) -> Float[np.ndarray, "count dim"]:
 def integration_nodes(
     physical: Data, measure: str = "uniform", count: int = 256
 ) -> tuple[Float[Array, "nodes controls"], Float[Array, " nodes"]]:
-    """At most `count` nodes in the controls, with weights that sum to one.
+    """Nodes and weights with Σ weights f(nodes) ≈ ∫ f dμ.
 
-    "uniform" covers the unit cube. "observed" is the physical rows, weighted by their trials.
+    Args:
+        physical: the physical rows.
+        measure: "uniform" covers the unit cube; "observed" is the rows, weighted by their
+            trials.
+        count: the most nodes.
+
+    Returns:
+        The nodes, and weights that sum to one.
     """
     inputs, trials = physical.inputs, physical.trials
     if measure not in MEASURES:

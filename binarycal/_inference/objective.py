@@ -26,7 +26,14 @@ Matrix = Float[Array, "parameters parameters"]
 
 
 class L2Objective(eqx.Module):
-    """θ ↦ Σ weights (target − p(nodes, θ))², where `target` is η at the nodes."""
+    """The squared distance as a function of θ: Σ weights (target − p(nodes, θ))².
+
+    Args:
+        target: η at the nodes.
+        simulator: a function p(x, theta), or an `Emulator`.
+        nodes: points in the controls, as from `integration_nodes`.
+        weights: one for each node.
+    """
 
     target: AtNodes
     weights: AtNodes
@@ -58,9 +65,21 @@ class Sandwich(NamedTuple):
 def sandwich(
     objective: L2Objective, theta: Theta, trials: ArrayLike, likelihood: Likelihood = BINOMIAL
 ) -> Sandwich:
-    """The asymptotic covariance of θ̂ from n = `trials` physical trials, with p taken as known."""
+    """The asymptotic covariance of θ̂, 4 V⁻¹ W V⁻¹ / n, with p taken as known.
+
+    V = E[∂²(η − p)²/∂θ∂θᵀ] and W = E[η(1 − η) ∂p/∂θ ∂p/∂θᵀ].
+
+    Args:
+        objective: the `L2Objective`.
+        theta: its minimiser.
+        trials: n, the number of physical trials.
+        likelihood: with `Poisson()`, η stands for η(1 − η).
+
+    Returns:
+        `hessian` (V), `score_variance` (W), `covariance`, and `singular`, where that is NaN.
+    """
     hessian = jax.hessian(objective)(theta)
-    slope = jax.jacfwd(objective._curve)(theta)
+    slope = jax.jacfwd(objective._curve)(theta)  # noqa: SLF001
     noise = objective.weights * likelihood.variance(objective.target)
     score_variance = slope.T @ (noise[:, None] * slope)
     singular = _is_singular(hessian) | _is_singular(score_variance)

@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
+from binarycal._inference.choices import Rank
 from binarycal._inference.emulator import Emulator, Simulator, Theta, has_converged
 from binarycal._inference.minimise import Minima, differentiable, on_boundary, search
 from binarycal._inference.objective import L2Objective, Matrix, fitted_objective, sandwich
-from binarycal._inference.sizes import Rank, parameter_count, resolve_rank, start_count
+from binarycal._inference.sizes import parameter_count, resolve_rank, start_count
 from binarycal._latent.crossvalidation import Criterion, cross_validate, random_folds
 from binarycal._latent.data import Data
 from binarycal._latent.evidence import tuning_sample
@@ -78,10 +79,23 @@ def estimate(
     likelihood: Likelihood = BINOMIAL,
     rank: Rank = "auto",
 ) -> Estimate:
-    """The paper's θ̂ and its covariance. The key draws the folds.
+    """The paper's θ̂ = argmin ∫ (η̂ − p̂)² dμ, and its covariance.
 
-    `simulated` holds runs at (x, θ), or is a function p(x, θ) of that many `parameters`.
     Derivatives of θ̂ reach the data and the hyperparameters; a choice from a grid is held fixed.
+
+    Args:
+        key: draws the folds.
+        physical: the real rows, on the unit cube.
+        simulated: runs at (x, θ), or a function p(x, theta).
+        parameters: the length of θ, which a function needs.
+        measure: "uniform" or "observed".
+        likelihood: `Binomial()` or `Poisson()`.
+        rank: "auto", "exact", or the number of centres.
+        tuning: grids or fixed hyperparameters.
+
+    Returns:
+        `theta`, `covariance`, `minima`, `objective`, the surfaces `physical` and `emulator`,
+        and the flags `converged`, `at_boundary` and `singular`.
     """
     tuning, (physical_key, emulator_key) = tuning or Tuning(), jax.random.split(key)
     count = parameter_count(physical, simulated, parameters)

@@ -7,12 +7,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from binarycal._errors import InputError
+from binarycal._inference.choices import DRAWS, Rank
 from binarycal._inference.emulator import Emulator, Simulator, Theta, curve_at, has_converged
 from binarycal._inference.minimise import Minima, search
 from binarycal._inference.misfit import Misfit, misfit
 from binarycal._inference.objective import L2Objective, fitted_objective
 from binarycal._inference.sampler import LogDensity, Samples, quadrature, tempered_smc
-from binarycal._inference.sizes import Rank, node_count, parameter_count, resolve_rank, start_count
+from binarycal._inference.sizes import node_count, parameter_count, resolve_rank, start_count
 from binarycal._inference.targets import debiased_targets
 from binarycal._inference.term import Loss, Term
 from binarycal._latent.data import Data
@@ -22,7 +23,6 @@ from binarycal._latent.kernels import Matern, Separable, as_leaf
 from binarycal._latent.likelihoods import BINOMIAL, Likelihood
 from binarycal._latent.surface import Surface
 
-DRAWS = 2048
 LIKELIHOOD_ROWS = 1152  # beyond this, neighbouring rows are pooled
 
 
@@ -54,9 +54,25 @@ def posterior(
     likelihood: Likelihood = BINOMIAL,
     rank: Rank = "auto",
 ) -> Posterior:
-    """The posterior of θ*, or with `method="likelihood"` that of a simulator taken as right.
+    """The posterior of θ*: log prior − Δ / 2s², where Δ is the rise in the loss.
 
-    `simulated` holds runs at (x, θ), or is a function p(x, θ) of that many `parameters`.
+    The temperature s² = Var(Δ) / 4Δ carries the physical noise and the emulator's error.
+
+    Args:
+        key: drives the sampler.
+        physical: the real rows, on the unit cube.
+        simulated: runs at (x, θ), or a function p(x, theta).
+        parameters: the length of θ, which a function needs.
+        measure: "uniform" or "observed".
+        likelihood: `Binomial()` or `Poisson()`.
+        rank: "auto", "exact", or the number of centres.
+        method: "bayes" for the L2 loss, or "likelihood" for a simulator taken as right.
+        log_prior: a function of θ on the unit cube. The default is uniform.
+        draws: how many, at least.
+
+    Returns:
+        `samples.draws` by chain, `samples.finished`, `log_term`, `minima`, `objective`, the
+        surfaces `physical` and `emulator`, and `converged`.
     """
     if method not in ("bayes", "likelihood"):
         raise InputError(f"Unknown method {method!r}; choose bayes or likelihood.")

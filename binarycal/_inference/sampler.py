@@ -17,6 +17,19 @@ CHAINS = 4  # independent populations, so that R-hat can tell when they disagree
 KEPT = 2  # draws kept from each particle
 MAX_STAGES = 50
 
+GRID, ROUNDS = 256, 4  # of quadrature: each round narrows the cells about a hundredfold
+FLATTENING = 4  # the grid follows this root of the density, so it resolves the tails too
+EDGE_SHARE = 0.05  # of the grid, spent on finding where a prior's support ends
+
+KEPT_SHARE = 0.5  # of the effective particles at each stage: the usual choice
+RUNG, RUNGS = 0.7, 64  # rises in the power are tried down to 1e-10 of what is left
+HINTS = 4  # the minima between which particles hop
+HOP_SHARE = 0.15  # of the moves go between minima, and as many take a whole difference of particles
+APART = 0.01  # minima closer than this are one
+STEP = 1.7  # 2.38 / √2, the best scale for a normal target (ter Braak 2006), before 1 / √dim
+SHORTEST = 0.1  # steps vary down to this share of that, for curved ridges
+JITTER = 0.01  # of the particles' SD, so that copies of one particle can part
+
 
 class Samples(NamedTuple):
     draws: Float[Array, "chains draws parameters"]
@@ -37,7 +50,7 @@ def _finite(log_density: LogDensity) -> LogDensity:
 def quadrature(key: PRNGKeyArray, log_density: LogDensity, hints: Particles, draws: int) -> Samples:
     """Invert the distribution function, on a grid that gathers where the mass is."""
     density, dtype = jax.vmap(_finite(log_density)), hints.dtype
-    fixed = jnp.concatenate([jnp.linspace(0, 1, 257, dtype=dtype), hints[:, 0]])
+    fixed = jnp.concatenate([jnp.linspace(0, 1, GRID + 1, dtype=dtype), hints[:, 0]])
 
     def quantiles(grid: Array, values: Array, count: int, edge: float = 0.0) -> Array:
         """A cell that straddles the edge of a prior's support gets the share `edge`."""
@@ -48,12 +61,12 @@ def quadrature(key: PRNGKeyArray, log_density: LogDensity, hints: Particles, dra
         return jnp.interp((jnp.arange(count, dtype=dtype) + 0.5) / count, mass / mass[-1], grid)
 
     def refine(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        # A flattened density also resolves the tails.
-        grid = jnp.sort(jnp.concatenate([fixed, quantiles(state[0], state[1] / 4, 256, 0.05)]))
+        gathered = quantiles(state[0], state[1] / FLATTENING, GRID, EDGE_SHARE)
+        grid = jnp.sort(jnp.concatenate([fixed, gathered]))
         return grid, density(grid[:, None])
 
-    even = jnp.linspace(0, 1, len(fixed) + 256, dtype=dtype)
-    grid, values = jax.lax.fori_loop(0, 4, refine, (even, jnp.zeros_like(even)))
+    even = jnp.linspace(0, 1, len(fixed) + GRID, dtype=dtype)
+    grid, values = jax.lax.fori_loop(0, ROUNDS, refine, (even, jnp.zeros_like(even)))
     theta = jax.random.permutation(key, quantiles(grid, values, -(-draws // CHAINS) * CHAINS))
     theta = theta.reshape(CHAINS, -1)
     finished = jnp.isfinite(values.max())
@@ -70,7 +83,7 @@ def tempered_smc(
     """
     count = max(-(-draws // (CHAINS * KEPT)), 64)
     points = jnp.asarray(sobol_points(count, hints.shape[1]), hints.dtype)
-    run = jax.vmap(lambda part: _population(part, _finite(log_density), points, hints[:4]))
+    run = jax.vmap(lambda part: _population(part, _finite(log_density), points, hints[:HINTS]))
     theta, values, acceptance, stages, finished = run(jax.random.split(key, CHAINS))
     return Samples(theta, values, acceptance.min(), stages.max(), finished.all())
 
@@ -125,9 +138,9 @@ def _next_rise(values: Float[Array, " particles"], room: Array) -> Array:
     """The largest rise in the power, on a fine ladder, that keeps half the effective particles."""
     from blackjax.smc.ess import ess
 
-    rises = room * 0.7 ** jnp.arange(64, dtype=values.dtype)
+    rises = room * RUNG ** jnp.arange(RUNGS, dtype=values.dtype)
     kept = jax.vmap(lambda rise: ess(_tempered(values, rise)))(rises)
-    return rises[jnp.minimum(jnp.sum(kept < 0.5 * jnp.isfinite(values).sum()), 63)]
+    return rises[jnp.minimum(jnp.sum(kept < KEPT_SHARE * jnp.isfinite(values).sum()), RUNGS - 1)]
 
 
 def _move(
@@ -152,10 +165,10 @@ def _move(
     pairs = theta[picks]
     size = jax.random.uniform(size_key, (moves, count, 1), jnp.float32).astype(theta.dtype)
     ends = hints[picks % len(hints)]
-    hop = (size < 0.15) & (jnp.abs(ends[0] - ends[1]).max(axis=-1, keepdims=True) > 0.01)
-    size = jnp.where(size > 0.85, 1.0, 1.7 / dim**0.5 * 0.1**size)
+    hop = (size < HOP_SHARE) & (jnp.abs(ends[0] - ends[1]).max(axis=-1, keepdims=True) > APART)
+    size = jnp.where(size > 1 - HOP_SHARE, 1.0, STEP / dim**0.5 * SHORTEST**size)
     noise = jax.random.normal(noise_key, pairs.shape[1:], jnp.float32).astype(theta.dtype)
-    steps = size * (pairs[0] - pairs[1]) + 0.01 * size * theta.std(axis=0) * noise
+    steps = size * (pairs[0] - pairs[1]) + JITTER * size * theta.std(axis=0) * noise
     steps = jnp.where(hop, ends[0] - ends[1], steps)
 
     @jax.vmap

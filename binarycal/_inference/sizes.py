@@ -1,12 +1,9 @@
 """The static sizes of a calibration. They depend on shapes alone, so they never recompile."""
 
-from typing import Literal
-
 from binarycal._errors import InputError
+from binarycal._inference.choices import Rank
 from binarycal._inference.emulator import Simulator
 from binarycal._latent.data import Data
-
-Rank = int | Literal["auto", "exact"]
 
 
 def parameter_count(physical: Data, simulated: Data | Simulator, given: int | None) -> int:

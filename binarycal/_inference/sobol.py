@@ -62,6 +62,17 @@ def sobol_indices(
     Each draw's indices get a Student t error from a jackknife over the batches. The estimate
     and the interval are the median and the central 95% of the mixture of these over the draws.
     The interval leans on normal batch errors, and is a little short with a few hundred points.
+
+    Args:
+        function: from [n, dim] points to their values.
+        dim: the number of inputs.
+        key: randomises the points.
+        points: a power of two.
+        dtype: that of the points.
+
+    Returns:
+        `first` and `total`, each with `estimate`, `lower` and `upper`; `variance`; and
+        `constant`, where every index is NaN.
     """
     if dim < 1:
         raise InputError(f"dim must be at least 1, not {dim}.")

@@ -17,6 +17,12 @@ from binarycal._latent.likelihoods import Likelihood
 
 Scalar = Float[Array, ""]
 
+# Within a hundredth of an SD of θ̂, s² is 0/0. This share of the noise blends it into the average.
+NEAR_BEST = 1e-4
+# Bounds on the observed Δ over the Δ of an exact fit. At a rival minimum the ratio is 0, which
+# would make s² infinite and flatten the valley; a large one is noise more often than curvature.
+LEAST_RATIO, MOST_RATIO = 0.02, 4.0
+
 
 class Loss(eqx.Module):
     """Σ weights (values − p)² for the L2 distance, or with `deviance` the deviance a trial.
@@ -77,12 +83,11 @@ class Term(eqx.Module):
         loss, targets, base = self.loss, self.loss.targets, self.best_mean
         mean = loss.curve(theta)
         rise = targets.weights @ loss.rise(mean, base, targets.values)
-        # Within a hundredth of an SD of θ̂, s² is 0/0; it blends into the average noise there.
-        tiny = 1e-4 * jnp.trace(targets.noise) + 1e-30
+        tiny = NEAR_BEST * jnp.trace(targets.noise) + 1e-30
         # Δ is noisy. Until a misfit shows, s² uses what Δ would be if θ̂ fitted exactly.
         expected = jnp.maximum(targets.weights @ loss.rise(mean, base, base), 0.0) + tiny
         ratio = (rise - self.best_slope @ (theta - self.best)) / expected
-        scale = expected * jnp.clip(1 + self.belief * (ratio - 1), 0.02, 4.0)
+        scale = expected * jnp.clip(1 + self.belief * (ratio - 1), LEAST_RATIO, MOST_RATIO)
         truth = base + self.belief * (targets.values - base)
         emulator = loss.curve.contrast_variance(
             theta, loss.sensitivity(mean, truth), self.best, loss.sensitivity(base, truth)

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 from binarycal._latent.data import Data, spread_rows, thinned
 from binarycal._latent.linalg import row_argmax
 from binarycal._latent.newton import slopes
-from binarycal._latent.surface import Surface
+from binarycal._latent.surface import Surface, factors, spread_of
 
 Scalar = Float[Array, ""]
 
@@ -32,13 +32,15 @@ def check_surface(surface: Surface, data: Data) -> Checks:
     rows, whole = real.sum(), (data.trials > 0).sum() / real.sum()
     low_rank = len(surface.centres) < len(data)
     latent = surface.latent_mean(sample.inputs)
-    explained, uncertain = surface._factors(sample.inputs)
+    explained, uncertain = factors(surface, sample.inputs)
     score, curvature = slopes(likelihood, sample, latent)
     # What a low-rank fit leaves out is uncertain, but gives a row no hold on the fit.
     variance = (uncertain**2).sum(axis=1)
     if not low_rank:
         # At its own rows, an exact fit's variance is (1 − diag B⁻¹) / W, which needs no product.
-        inverse = (surface._spread.explained**2).sum(axis=0)[spread_rows(data, ROWS)] / curvature
+        inverse = (spread_of(surface).explained ** 2).sum(axis=0)[
+            spread_rows(data, ROWS)
+        ] / curvature
         variance += jnp.clip((1 - inverse) / curvature, 0.0, surface.kernel.amplitude**2)
     kept = jnp.maximum(1 - variance * curvature, 1e-6)
     left_out = latent - variance * score / kept

@@ -37,10 +37,23 @@ def cross_validate(
     likelihood: Likelihood = BINOMIAL,
     rank: int | None = None,
 ) -> Float[Array, "grid *penalties"]:
-    """The held-out loss a trial of KLR at each lengthscale and penalty.
+    """The held-out loss of KLR, or of the zero-mean GP, over a grid.
 
-    Without `penalties` it is that of the zero-mean GP. `folds` runs from 0 to `count` − 1; a row
-    with any other number is in every fit, and is never scored.
+    Args:
+        data: the rows, on the unit cube.
+        kernel: the kind of kernel, and its amplitude.
+        lengthscales: the grid; each is one number, or one an input.
+        penalties: the grid of KLR's λ, or None for the GP.
+        folds: each row's fold, from 0. A row with any other number is in every fit, and is
+            never scored.
+        count: how many folds.
+        criterion: "log_loss", "brier", "misclassification", or a function of (predicted,
+            outcomes, trials) that gives each row's loss.
+        likelihood: `Binomial()` or `Poisson()`.
+        rank: the number of centres of the low-rank solver, or None for the exact one.
+
+    Returns:
+        The mean loss a trial, with a row for each lengthscale and a column for each penalty.
     """
     data, kernel, lengthscales, penalties = frozen((data, kernel, lengthscales, penalties))
     loss, dtype = _criterion(criterion, likelihood), data.inputs.dtype

@@ -11,7 +11,10 @@ GOLDEN = (5**0.5 - 1) / 2
 class Data(eqx.Module):
     """Successes (or counts) in a number of trials (or an exposure) at each row of inputs.
 
-    Outcomes and trials take the dtype of the inputs. Trials default to one a row.
+    Args:
+        inputs: [rows, dim], on the unit cube. The other two take its dtype.
+        outcomes: the successes, or counts, of each row.
+        trials: those of each row, or one number for all. A row with none is padding.
     """
 
     inputs: Float[Array, "rows dim"]

@@ -27,9 +27,16 @@ PRIOR_FREEDOM = 4.0
 def learn_gp(
     data: Data, kernel: Kernel, *, likelihood: Likelihood = BINOMIAL, rank: int | None = None
 ) -> Surface:
-    """`fit_gp` with a lengthscale an input, an amplitude and a mean learnt from the data.
+    """`fit_gp` with a lengthscale an input, an amplitude and a mean that maximise the evidence.
 
-    The scales of `kernel` are the starting point, and the centres of weak priors.
+    Args:
+        data: the rows, on the unit cube.
+        kernel: its scales are the starting point, and the centres of weak priors.
+        likelihood: `Binomial()` or `Poisson()`.
+        rank: the number of centres of the low-rank solver, or None for the exact one.
+
+    Returns:
+        A `Surface`, whose `kernel` has the learnt scales.
     """
     sample = frozen(tuning_sample(data, TUNING_ROWS))
     tuning_rank = rank if rank is None or rank >= len(data) else max(rank // 2, min(rank, 96))

@@ -41,10 +41,18 @@ class Kernel(eqx.Module):
 
 
 class RBF(Kernel):
-    """exp(−‖Δ‖² / 2). The paper's φ is 1 / (2 lengthscale²)."""
+    """exp(−‖Δ‖² / 2). The paper's φ is 1 / (2 lengthscale²).
+
+    With Δ = (a − b) / lengthscale, `kernel(a, b)` gives amplitude² times this for all pairs of
+    rows.
+
+    Args:
+        lengthscale: one number, or one for each input.
+        amplitude: the prior SD of the latent function.
+    """
 
     def _correlation(self, gaps: list[Float[Array, "n m"]]) -> Float[Array, "n m"]:
-        return jnp.exp(-0.5 * sum(gap**2 for gap in gaps))
+        return _gaussian(gaps)
 
 
 class Separable(Kernel):
@@ -52,6 +60,15 @@ class Separable(Kernel):
 
     Each factor is (constant + RBF) / (constant + 1). Multiplied out, that gives x and θ effects
     of their own, which few runs can reveal, beside their interaction, which needs many.
+
+    With Δ = (a − b) / lengthscale, `kernel(a, b)` gives amplitude² times this for all pairs of
+    rows.
+
+    Args:
+        lengthscale: one number, or one for each input.
+        amplitude: the prior SD of the latent function.
+        constants: that of the factor in x, and that of the factor in θ.
+        controls: how many of the inputs are x.
     """
 
     constants: Float[Array, " 2"] = eqx.field(default=(0.5, 0.5), converter=as_leaf)
@@ -60,8 +77,12 @@ class Separable(Kernel):
     def _correlation(self, gaps: list[Float[Array, "n m"]]) -> Float[Array, "n m"]:
         constants = jnp.asarray(self.constants, gaps[0].dtype)
         parts = gaps[: self.controls], gaps[self.controls :]
-        in_x, in_theta = (RBF()._correlation(part) for part in parts)
+        in_x, in_theta = (_gaussian(part) for part in parts)
         return raised(in_x, constants[0]) * raised(in_theta, constants[1])
+
+
+def _gaussian(gaps: list[Float[Array, "n m"]]) -> Float[Array, "n m"]:
+    return jnp.exp(-0.5 * sum(gap**2 for gap in gaps))
 
 
 def raised(correlation: Float[Array, "..."], constant: ArrayLike) -> Float[Array, "..."]:
@@ -80,6 +101,15 @@ class Matern(Kernel):
     """z^ν K_ν(z) / (2^(ν−1) Γ(ν)) with z = √(2ν) ‖Δ‖. The paper's ρ is √2 lengthscale.
 
     With `product`, it is the product over inputs of that function of |Δᵢ|.
+
+    With Δ = (a − b) / lengthscale, `kernel(a, b)` gives amplitude² times this for all pairs of
+    rows.
+
+    Args:
+        lengthscale: one number, or one for each input.
+        amplitude: the prior SD of the latent function.
+        nu: the smoothness ν, at least 0.5.
+        product: whether to multiply over the inputs.
     """
 
     nu: float = eqx.field(default=2.5, static=True, kw_only=True)
@@ -97,7 +127,16 @@ class Matern(Kernel):
 
 
 class PowerExponential(Kernel):
-    """exp(−Σ |Δᵢ|^power). The R package's ρ is lengthscale^power."""
+    """exp(−Σ |Δᵢ|^power). The R package's ρ is lengthscale^power.
+
+    With Δ = (a − b) / lengthscale, `kernel(a, b)` gives amplitude² times this for all pairs of
+    rows.
+
+    Args:
+        lengthscale: one number, or one for each input.
+        amplitude: the prior SD of the latent function.
+        power: above 0, and at most 2.
+    """
 
     power: float = eqx.field(default=1.95, static=True, kw_only=True)
 

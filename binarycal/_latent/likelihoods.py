@@ -14,11 +14,12 @@ class Likelihood(eqx.Module):
     """Outcomes y in m trials have log likelihood y·ξ − m·cumulant(ξ) at latent value ξ."""
 
     @abc.abstractmethod
-    def cumulant(self, latent: Values) -> Values: ...
+    def cumulant(self, latent: Values) -> Values:
+        """The log normaliser b(ξ) of one trial, at the `latent` values ξ."""
 
     @abc.abstractmethod
     def mean(self, latent: Values) -> Values:
-        """The expected outcome of one trial: the paper's g(ξ)."""
+        """The expected outcome of one trial at the `latent` values: the paper's g(ξ)."""
 
     @abc.abstractmethod
     def link(self, mean: Values) -> Values:
@@ -26,18 +27,19 @@ class Likelihood(eqx.Module):
 
     @abc.abstractmethod
     def variance(self, mean: Values) -> Values:
-        """The variance of one trial, which is also the slope of `mean`."""
+        """The variance of one trial with this `mean`, which is also the slope of g."""
 
     def log_likelihood(self, latent: Values, outcomes: Values, trials: Values) -> Values:
+        """`outcomes` · `latent` − `trials` · b(`latent`), which leaves out a constant."""
         return outcomes * latent - trials * self.cumulant(latent)
 
     def guess(self, outcomes: Values, trials: Values) -> Values:
-        """A latent value near the raw rate, finite even with no trials."""
+        """A latent value near `outcomes` / `trials`, finite even with no trials."""
         return self.link((outcomes + 0.5) / (trials + 1))
 
 
 class Binomial(Likelihood):
-    """Successes in a number of trials, with the logistic link."""
+    """Successes in a number of trials: g(ξ) = 1 / (1 + exp(−ξ)). It takes no arguments."""
 
     def cumulant(self, latent: Values) -> Values:
         return jax.nn.softplus(latent)
@@ -54,7 +56,7 @@ class Binomial(Likelihood):
 
 
 class Poisson(Likelihood):
-    """Counts in an exposure, which takes the place of the trials, with the log link."""
+    """Counts in an exposure, which stands for the trials: g(ξ) = exp(ξ). It takes no arguments."""
 
     def cumulant(self, latent: Values) -> Values:
         return jnp.exp(latent)

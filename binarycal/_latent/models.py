@@ -27,8 +27,17 @@ def fit_gp(
 ) -> Surface:
     """The Laplace approximation to a GP classifier, at fixed hyperparameters.
 
-    The constant mean has a normal prior of SD `intercept_sd`; 0 is the paper's zero mean.
-    A `rank` below the number of rows selects the low-rank solver.
+    The mode ξ maximises log likelihood − ξᵀK⁻¹ξ / 2, with covariance (K⁻¹ + W)⁻¹ about it.
+
+    Args:
+        data: the rows, on the unit cube.
+        kernel: the prior covariance K.
+        intercept_sd: the prior SD of the constant mean; 0 is the paper's zero mean.
+        likelihood: `Binomial()` or `Poisson()`.
+        rank: the number of centres of the low-rank solver, or None for the exact one.
+
+    Returns:
+        A `Surface`.
     """
     basis = make_basis(data, kernel, intercept_sd, pick_centres(kernel, data, rank))
     mode = find_mode(basis, likelihood, data, slack=1e-3 * (len(data) >= ITERATIVE_ROWS))
@@ -54,7 +63,15 @@ def fit_klr(
 ) -> Surface:
     """Minimise −mean log likelihood + penalty ‖ξ‖², with an unpenalised intercept.
 
-    `penalty` is the paper's λ, half of the R package's. The mean is over trials.
+    Args:
+        data: the rows, on the unit cube. The mean is over their trials.
+        kernel: that of the norm.
+        penalty: the paper's λ, which is half of the R package's.
+        likelihood: `Binomial()` or `Poisson()`.
+        rank: the number of centres of the low-rank solver, or None for the exact one.
+
+    Returns:
+        A `Surface`.
     """
     prior = klr_prior(kernel, penalty, data.trials.sum())
     return fit_gp(data, prior, intercept_sd=jnp.inf, likelihood=likelihood, rank=rank)

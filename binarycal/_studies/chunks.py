@@ -10,16 +10,16 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
+from binarycal._fitting.intervals import Figures, from_draws, from_normal
+from binarycal._fitting.modes import find_modes, point_estimate
 from binarycal._inference.paper import EXACT_ROWS, estimate
 from binarycal._inference.posterior import posterior
 from binarycal._latent.data import Data
 from binarycal._latent.likelihoods import FAMILIES
 from binarycal._latent.lowrank import HELD_ROWS
+from binarycal._runtime.compiling import compiled, key_from
 from binarycal._studies.naive import naive_estimate
-from binarycal._studies.problem import Problem, Replicate, draw_replicate
-from binarycal._workflows.intervals import Figures, from_draws, from_normal
-from binarycal._workflows.modes import find_modes, point_estimate
-from binarycal._workflows.runtime import compiled, key_from
+from binarycal._studies.replicates import Posed, Replicate, draw_replicate
 
 COLUMNS = ("truth", "estimate", "sd", "lower", "upper", "asymptotic_sd")
 BATCH_BYTES = 2**30  # on each device
@@ -28,7 +28,7 @@ CPU_LANES = 1  # one replicate already fills the cores, and more at once are no 
 
 @dataclasses.dataclass(frozen=True)
 class Chunk:
-    problem: Problem
+    posed: Posed
     physical: int
     simulated: int  # 0 for the exact simulator
     method: str
@@ -38,16 +38,20 @@ class Chunk:
     start: int
     stop: int
 
+    @property
+    def name(self) -> str:
+        return f"{self.physical}-{self.simulated}-{self.method}-{self.start}"
+
 
 def run_chunk(chunk: Chunk) -> Float[np.ndarray, "replicates parameters columns"]:
     """`COLUMNS` in the user's units. A replicate that failed has NaN for its estimate."""
-    problem, width = chunk.problem, _lanes(chunk) * jax.local_device_count()
-    box, rows = problem._parameters, []
+    posed, width = chunk.posed, _lanes(chunk) * jax.local_device_count()
+    box, rows = posed.parameters, []
     for first in range(chunk.start, chunk.stop, width):
         indices = np.arange(first, first + width)
         keys = np.stack([key_from(chunk.seed, int(index)) for index in indices])
         sizes = chunk.physical, chunk.simulated
-        batch = _draw(problem, keys, *sizes, chunk.measure, dtype=chunk.dtype)
+        batch = _draw(posed, keys, *sizes, chunk.measure, dtype=chunk.dtype)
         for lane, figures in enumerate(_estimates(chunk, keys, batch)[: chunk.stop - first]):
             truth = batch.truth[lane].astype(float)
             theorem = box.scale.slope(truth) * batch.asymptotic_sd[lane]
@@ -64,7 +68,7 @@ def _lanes(chunk: Chunk) -> int:
 
 
 def _estimates(chunk: Chunk, keys: np.ndarray, batch: Replicate) -> list[Figures]:
-    box = chunk.problem._parameters
+    box = chunk.posed.parameters
     unknown = np.full((len(box), len(box)), np.nan)
     if chunk.method == "centre":
         return [from_normal(box, np.full(len(box), 0.5), unknown)] * len(keys)
@@ -73,8 +77,8 @@ def _estimates(chunk: Chunk, keys: np.ndarray, batch: Replicate) -> list[Figures
         found = [naive_estimate(lane, int(key[0])) for lane, key in zip(lanes, keys, strict=True)]
         return [from_normal(box, theta, unknown) for theta in found]
 
-    exact = None if chunk.simulated else chunk.problem
-    options = chunk.method, chunk.measure, chunk.problem.family
+    exact = None if chunk.simulated else chunk.posed
+    options = chunk.method, chunk.measure, chunk.posed.problem.family
     fits = _fit(keys, batch, exact, *options, dtype=chunk.dtype)
     results = []
     for usable, theta, spread, mean_fits in zip(*fits, strict=True):
@@ -99,22 +103,20 @@ def over_devices(function: Callable[..., PyTree], *batches: PyTree) -> PyTree:
 
 
 @compiled
-def _draw(problem: Problem, keys: Array, physical: int, simulated: int, measure: str) -> Replicate:
-    return over_devices(
-        lambda key: draw_replicate(problem, key, physical, simulated, measure), keys
-    )
+def _draw(posed: Posed, keys: Array, physical: int, simulated: int, measure: str) -> Replicate:
+    return over_devices(lambda key: draw_replicate(posed, key, physical, simulated, measure), keys)
 
 
 @compiled
 def _fit(
-    keys: Array, batch: Replicate, exact: Problem | None, method: str, measure: str, family: str
+    keys: Array, batch: Replicate, exact: Posed | None, method: str, measure: str, family: str
 ) -> tuple[Array, ...]:
     """Apart from `_draw`, so that problems of one shape share this much larger program."""
 
     def one(key: PRNGKeyArray, replicate: Replicate) -> tuple[Array, ...]:
         simulated: Data | Any = replicate.simulated
         if exact is not None:
-            simulated = exact._simulator_for(replicate.truth)
+            simulated = exact.simulator_for(replicate.truth)
         given = jax.random.fold_in(key, 2**31 - 1), replicate.physical, simulated
         options: dict[str, Any] = {
             "parameters": len(replicate.truth),

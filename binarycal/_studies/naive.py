@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Float
 
 from binarycal._inference.nodes import sobol_points
-from binarycal._studies.problem import Replicate
+from binarycal._studies.replicates import Replicate
 
 
 def naive_estimate(replicate: Replicate, seed: int) -> Float[np.ndarray, " parameters"]:

@@ -1,19 +1,16 @@
 """The built-in problems: the paper's two, and others that each stress one weakness."""
 
-import jax
 import jax.numpy as jnp
 from jax.nn import sigmoid
 from jaxtyping import Array, Float
 
-from binarycal._inference.emulator import Simulator, Theta
-from binarycal._inference.objective import L2Objective
-from binarycal._studies.problem import Problem
+from binarycal._inference.emulator import Theta
+from binarycal._studies.problem import OPTIMUM, MovedBowl, Problem
 
 Controls = Float[Array, " controls"]
 Scalar = Float[Array, ""]
 
 UNIT = (0.0, 1.0)
-OPTIMUM = {"theta1": 0.3, "theta2": 0.5, "theta3": 0.7}
 
 
 def wave(x: Controls, theta: Theta) -> Scalar:
@@ -28,20 +25,6 @@ def bowl(x: Controls, theta: Theta) -> Scalar:
     """The paper says that this stays within [0, 1], but it reaches 1.29."""
     away = jnp.sum((theta - jnp.array(list(OPTIMUM.values()))) ** 2)
     return jnp.minimum(bump(x) + 0.35 * away + 0.01 * (x[0] - x[1]) ** 2, 1.0)
-
-
-class MovedBowl(Problem):
-    """Example 2 with its optimum drawn anew, since the centre is a good guess at the paper's."""
-
-    def _simulator_for(self, truth: Theta) -> Simulator:
-        return jax.tree_util.Partial(_shifted_bowl, jnp.array(list(OPTIMUM.values())) - truth)
-
-    def _target(self, drawn: Theta, objective: L2Objective) -> Theta:
-        return drawn
-
-
-def _shifted_bowl(shift: Theta, x: Controls, theta: Theta) -> Scalar:
-    return bowl(x, theta + shift)
 
 
 def infection(x: Controls, theta: Theta) -> Scalar:

@@ -1,35 +1,40 @@
 """`study`: many calibrations of a known problem, and their summary."""
 
 import importlib.util
+import uuid
 from collections.abc import Sequence
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
 
 from binarycal._errors import InputError
-from binarycal._inference.nodes import MEASURES
-from binarycal._studies.checkpoint import Checkpoint
+from binarycal._inference.choices import MEASURES, METHODS
+from binarycal._limits import MAX_REPLICATES, MAX_ROWS, check_count, check_seed
+from binarycal._problem.box import Box
+from binarycal._problem.options import check_dtype
+from binarycal._runtime.executors import as_they_finish
+from binarycal._runtime.progress import counter
+from binarycal._storage.checkpoint import Checkpoint
 from binarycal._studies.chunks import COLUMNS, Chunk, run_chunk
 from binarycal._studies.problem import Problem
 from binarycal._studies.problems import PROBLEMS
-from binarycal._tables.limits import MAX_REPLICATES, MAX_ROWS, check_count, check_seed
-from binarycal._tables.names import check_choice
-from binarycal._tables.writing import PathLike, printable
-from binarycal._workflows.calibrate import METHODS
-from binarycal._workflows.executors import as_they_finish
-from binarycal._workflows.progress import counter
-from binarycal._workflows.runtime import check_dtype
+from binarycal._studies.replicates import Posed
+from binarycal._tables.files import PathLike
+from binarycal._text import check_choice, printable
 
 BASELINES = ("centre", "naive")
 GROUPS = ["physical", "simulated", "method", "parameter"]
+
+_TOKENS: WeakKeyDictionary[Problem, str] = WeakKeyDictionary()
 
 
 class Study:
     """`table` has one row for each size, method, replicate and parameter, in the user's units."""
 
-    def __init__(self, problem: Problem, table: pd.DataFrame) -> None:
-        self._problem, self.table = problem, table
+    def __init__(self, parameters: Box, table: pd.DataFrame) -> None:
+        self._parameters, self.table = parameters, table
 
     def summary(self) -> pd.DataFrame:
         """Bias, SD, RMSE and coverage, each with its Monte Carlo standard error in `_se`.
@@ -49,6 +54,10 @@ class Study:
 
     def _repr_html_(self) -> str:
         return self.summary().to_html(index=False, float_format="{:.3g}".format, na_rep="-")
+
+
+def parameters_of(study: Study) -> Box:
+    return study._parameters  # noqa: SLF001
 
 
 def _summarise(rows: pd.DataFrame) -> dict[str, Any]:
@@ -104,6 +113,9 @@ def study(
         executor: a `concurrent.futures` executor or a Dask client, to run the chunks.
         checkpoint: a folder for finished chunks. The same call resumes from it.
         progress: whether to show it, on standard error.
+
+    Returns:
+        A `Study`, with every replicate in `table` and their `summary()`.
     """
     if not isinstance(problem, Problem):
         check_choice("problem", problem, tuple(PROBLEMS))
@@ -114,10 +126,11 @@ def study(
     replicates = check_count("replicates", replicates, 1, MAX_REPLICATES)
     chunk = check_count("chunk", chunk, 1, MAX_REPLICATES)
     dtype, seed = check_dtype(dtype), check_seed(seed)
-    fingerprint = problem._fingerprint()
-    problem = problem._as_of(fingerprint)
+    fingerprint = Posed(problem, "").fingerprint()
+    # Programs are shared only while the functions do the same.
+    posed = Posed(problem, f"{_TOKENS.setdefault(problem, uuid.uuid4().hex)} {fingerprint}")
     chunks = [
-        Chunk(problem, n, runs, method, measure, dtype, seed, i, min(i + chunk, replicates))
+        Chunk(posed, n, runs, method, measure, dtype, seed, i, min(i + chunk, replicates))
         for n, runs in pairs
         for method in methods
         for i in range(0, replicates, chunk)
@@ -130,19 +143,21 @@ def study(
         else Checkpoint(checkpoint, dict(zip(names, values, strict=True)))
     )
 
-    done = {c: found for c in chunks if store and (found := store.read(c)) is not None}
+    done = {c: found for c in chunks if store and (found := store.read(c.name)) is not None}
     left = {c: c for c in chunks if c not in done}
     with counter("Replicates", sum(c.stop - c.start for c in left), progress) as advance:
         for finished, figures in as_they_finish(run_chunk, left, executor):
             if store:
-                store.write(finished, figures)
+                store.write(finished.name, figures)
             done[finished] = figures
             advance(len(figures))
-    return Study(problem, pd.concat([_tidy(c, done[c]) for c in chunks], ignore_index=True))
+    return Study(
+        posed.parameters, pd.concat([_tidy(c, done[c]) for c in chunks], ignore_index=True)
+    )
 
 
 def _tidy(chunk: Chunk, figures: np.ndarray) -> pd.DataFrame:
-    names = chunk.problem._parameters.names
+    names = chunk.posed.parameters.names
     labels = {
         "physical": chunk.physical,
         "simulated": chunk.simulated,

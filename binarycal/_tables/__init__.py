@@ -1,1 +1,1 @@
-"""Tables: reading, checking, units and files. Nothing here knows the method."""
+"""Files and frames into columns. Nothing here knows JAX or the method."""

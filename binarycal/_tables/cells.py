@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from binarycal._tables.names import option
+from binarycal._tables.csv_output import unguarded
 from binarycal._tables.numerals import is_ambiguous, parse
 from binarycal._tables.table import Table
-from binarycal._tables.writing import unguarded
+from binarycal._text import option
 
 GAPS = ["", "NA", "N/A", "NaN", "nan", "-nan", "<NA>", "NULL", "missing", ".", "?"]
 GAPS += ["#N/A", "#DIV/0!", "#NUM!", "#VALUE!", "#REF!", "#NAME?", "#NULL!"]

@@ -6,10 +6,11 @@ from collections.abc import Iterator
 from typing import BinaryIO
 
 from binarycal._errors import InputError
+from binarycal._limits import check_rows
 from binarycal._tables.files import check_bytes
-from binarycal._tables.limits import check_rows
-from binarycal._tables.names import folded, option, quoted
+from binarycal._tables.names import folded
 from binarycal._tables.table import Request
+from binarycal._text import option, quoted
 
 HEAD_BYTES = 2**20  # the header must lie within this much of the start
 

@@ -8,9 +8,11 @@ from types import ModuleType
 from typing import BinaryIO
 
 from binarycal._errors import InputError
-from binarycal._tables.limits import MAX_FILE_BYTES, check_size
+from binarycal._limits import MAX_FILE_BYTES, check_size
 from binarycal._tables.names import suggestion
-from binarycal._tables.writing import PathLike, printable
+from binarycal._text import printable
+
+PathLike = str | os.PathLike[str]
 
 
 @contextmanager

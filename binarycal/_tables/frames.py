@@ -8,11 +8,12 @@ import numpy as np
 import pandas as pd
 
 from binarycal._errors import InputError
+from binarycal._limits import check_rows
 from binarycal._tables.files import check_bytes, decoding, optional_module
-from binarycal._tables.limits import check_rows
-from binarycal._tables.names import locate, quoted
+from binarycal._tables.names import locate
 from binarycal._tables.numerals import decimal_mark
 from binarycal._tables.table import Cells, Request, Source, Table
+from binarycal._text import quoted
 
 
 def read_frame(source: Source, origin: str, request: Request) -> Table:

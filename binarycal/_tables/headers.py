@@ -4,9 +4,9 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from binarycal._tables.csv_output import unguarded
 from binarycal._tables.names import folded
 from binarycal._tables.numerals import parse
-from binarycal._tables.writing import unguarded
 
 HEAD_ROWS = 1000  # how far down the header is looked for
 

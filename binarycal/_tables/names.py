@@ -6,30 +6,8 @@ import unicodedata
 from collections.abc import Iterable, Sequence
 
 from binarycal._errors import InputError
-from binarycal._tables.writing import printable, unguarded
-
-
-def quoted(text: object) -> str:
-    """A user's text for a message: in quotes, harmless to a terminal, and not too long."""
-    text = str(text)
-    return f"'{printable(text[:60])}{'...' if len(text) > 60 else ''}'"
-
-
-def listed(texts: Iterable[object], most: int = 12) -> str:
-    texts = list(texts)
-    rest = f" and {len(texts) - most:,} more" if len(texts) > most else ""
-    return ", ".join(map(quoted, texts[:most])) + rest
-
-
-def option(name: str, value: str = "...") -> str:
-    """An option, spelt for both Python and the shell."""
-    flag = "--" + name.replace("_", "-")
-    return f"{name}={value} ({flag})"
-
-
-def check_choice(name: str, value: object, choices: Sequence[str]) -> None:
-    if not isinstance(value, str) or value not in choices:
-        raise InputError(f"Unknown {name} {quoted(value)}. Choose one of {listed(choices, 20)}.")
+from binarycal._tables.csv_output import unguarded
+from binarycal._text import listed, quoted
 
 
 def folded(name: str) -> str:

@@ -9,10 +9,11 @@ import pandas as pd
 from jaxtyping import Float
 
 from binarycal._errors import InputError
+from binarycal._limits import MAX_COUNT
 from binarycal._tables.cells import GAPS_OR_LABELS, TRUTHS, meaning, meanings, numbers
-from binarycal._tables.limits import MAX_COUNT
-from binarycal._tables.names import listed, nearest, option, quoted, suggestion
+from binarycal._tables.names import nearest, suggestion
 from binarycal._tables.table import Table
+from binarycal._text import listed, option, quoted
 
 Column = Float[np.ndarray, " rows"]  # with NaN at its gaps
 Label = float | str

@@ -10,7 +10,7 @@ from binarycal._tables.frames import read_frame, read_parquet
 from binarycal._tables.table import Request, Source, Table
 from binarycal._tables.text import read_delimited
 from binarycal._tables.workbooks import read_workbook
-from binarycal._tables.writing import printable
+from binarycal._text import printable
 
 _READERS = {b"PK\x03\x04": read_workbook, b"PAR1": read_parquet}
 _UNREAD = {

@@ -7,7 +7,8 @@ import numpy as np
 from jaxtyping import Int, Shaped
 
 from binarycal._errors import InputError
-from binarycal._tables.names import listed, option, quoted, suggestion
+from binarycal._tables.names import suggestion
+from binarycal._text import listed, option, quoted
 
 Cells = Shaped[np.ndarray, " rows"]  # numbers, or objects where some cells hold text
 Source = Any  # a path, a pandas or Polars frame, or a dict of arrays

@@ -16,9 +16,10 @@ from binarycal._tables.cells import GAPS
 from binarycal._tables.encodings import HEAD_BYTES, read_text
 from binarycal._tables.headers import is_blank
 from binarycal._tables.layouts import SPACES, Layout, cut_columns, find_layout, records
-from binarycal._tables.names import locate, option
+from binarycal._tables.names import locate
 from binarycal._tables.numerals import decimal_mark, marks_shown
 from binarycal._tables.table import Request, Table
+from binarycal._text import option
 
 _RULE = rb"[-=+|: ]*[-=]{3}[-=+|: ]*"  # a line drawn under the header
 # Older versions of pandas get the last digit wrong unless they are asked not to.

@@ -10,7 +10,7 @@ from typing import BinaryIO
 from xml.parsers import expat
 
 from binarycal._errors import InputError
-from binarycal._tables.limits import MAX_WORKBOOK_BYTES, MAX_WORKBOOK_CELLS, check_size
+from binarycal._limits import MAX_WORKBOOK_BYTES, MAX_WORKBOOK_CELLS, check_size
 
 _CURE = "Save the table alone as CSV or Parquet."
 

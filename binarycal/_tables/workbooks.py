@@ -7,10 +7,11 @@ import numpy as np
 from binarycal._errors import InputError
 from binarycal._tables.files import decoding, optional_module
 from binarycal._tables.headers import Header, find_header, is_blank
-from binarycal._tables.names import folded, listed, locate, option, quoted
+from binarycal._tables.names import folded, locate
 from binarycal._tables.numerals import decimal_mark
 from binarycal._tables.table import Request, Table
 from binarycal._tables.workbook_size import check_workbook
+from binarycal._text import listed, option, quoted
 
 
 def read_workbook(file: BinaryIO, origin: str, request: Request) -> Table:

@@ -10,8 +10,8 @@ import pyarrow.parquet as pq
 import pytest
 from tables_support import COLUMNS, CSV, read, saved
 
+from binarycal import _limits as limits
 from binarycal._errors import InputError
-from binarycal._tables import limits
 
 # The cap is set after the imports, as headroom, because libraries reserve much address space.
 CAPPED = """
@@ -62,7 +62,7 @@ def test_excess_is_refused_under_a_cap_on_memory(tmp_path):
         workbook(tmp_path / "strings.xlsx", repeated, "x" * 30_000): "bytes",
     }
     command = [sys.executable, "-c", CAPPED, *cases]
-    run = subprocess.run(command, cwd=Path(__file__).parent, capture_output=True, text=True)
+    run = subprocess.run(command, cwd=Path(__file__).parents[1], capture_output=True, text=True)
     assert run.returncode == 0, run.stderr
     for message, unit in zip(run.stdout.splitlines(), cases.values(), strict=True):
         assert "over the limit" in message

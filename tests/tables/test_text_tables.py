@@ -171,4 +171,4 @@ def test_plain_text_loads_no_heavy_library(tmp_path):
         "assert not {'jax', 'polars', 'python_calamine', 'pyarrow.parquet'} & set(sys.modules)"
     )
     command = [sys.executable, "-c", script, saved(tmp_path, CSV)]
-    subprocess.run(command, cwd=Path(__file__).parent, check=True)
+    subprocess.run(command, cwd=Path(__file__).parents[1], check=True)

@@ -1,0 +1,92 @@
+"""`calibrate`: from tables to a result."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from binarycal._api.calibration import Calibration
+from binarycal._errors import CalibrationWarning, InputError
+from binarycal._fitting.pipeline import fit_experiment
+from binarycal._inference.choices import DRAWS, Rank
+from binarycal._inference.emulator import Simulator
+from binarycal._inference.paper import Tuning
+from binarycal._problem.experiment import read_experiment
+from binarycal._problem.function import check_function
+from binarycal._problem.options import Options
+from binarycal._problem.ranges import RangeSpec
+from binarycal._tables.table import Source
+from binarycal._verdicts.assessment import assess
+
+
+def calibrate(
+    physical: Source,
+    simulated: Source | Simulator,
+    *,
+    outcome: str,
+    controls: RangeSpec,
+    parameters: RangeSpec,
+    trials: str | None = None,
+    method: str = "bayes",
+    measure: str = "uniform",
+    family: str = "binomial",
+    priors: Mapping[str, Any] | None = None,
+    tuning: Tuning | None = None,
+    seed: int = 0,
+    draws: int = DRAWS,
+    rank: Rank = "auto",
+    dtype: Any = "float64",
+    progress: bool = True,
+    success: object = None,
+    drop_missing: bool = False,
+    sheet: str | int | Sequence[str | int] | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+) -> Calibration:
+    """Find the parameters that bring a simulator's probabilities nearest to the real ones.
+
+    Args:
+        physical: the real observations: a path, a DataFrame or a dict of arrays.
+        simulated: the simulator's runs in the same forms, or a JAX function p(x, theta) of two
+            1-D arrays, in the order named and in the user's units.
+        outcome: the column of outcomes, or of successes where rows are grouped.
+        controls: names, or a dict from name to `(low, high)` or `(low, high, "log")`.
+        parameters: the same. A range that is left out comes from the data.
+        trials: the column of trials, or of exposure for counts. A table without it has one a row.
+        method: "bayes", "likelihood" (if the simulator can be trusted) or "paper".
+        measure: how the distance weighs the controls: "uniform" or "observed".
+        family: "binomial", or "poisson" for counts.
+        priors: from a parameter's name to a NumPyro distribution, which is cut off at its range.
+        tuning: grids or fixed hyperparameters, for the paper's method.
+        seed: the same seed gives the same result.
+        draws: how many posterior draws, at least.
+        rank: "auto", "exact", or the number of centres of the low-rank solver.
+        dtype: "float64" or "float32", whatever JAX's own setting is.
+        progress: whether slow stages say so, on standard error.
+        success: the outcome that counts as a success, for labels other than 0/1 or yes/no.
+        drop_missing: leave out rows with a gap in a column that is used.
+        sheet: a workbook's sheet, or a pair for (physical, simulated).
+        decimal: "." or ",", where a file leaves it open.
+        encoding: that of text files, where a file leaves it open.
+
+    Returns:
+        A `Calibration`: estimates of θ* = argmin ∫ (η(x) − p(x, θ))² dμ(x), where η is the real
+        probability and μ the measure, with their intervals, warnings and predictions.
+
+    Raises:
+        InputError: the input cannot be used. Doubts about a result are `CalibrationWarning`s.
+    """
+    options = Options.among(locals())
+    if simulated is None:
+        raise InputError("simulated is None. Give a table of runs, or a function p(x, theta).")
+    function = simulated if callable(simulated) else None
+    experiment = read_experiment(physical, None if function else simulated, options)
+    if function:
+        check_function(function, experiment.controls, experiment.parameters, family)
+    fitted, findings = fit_experiment(experiment, options, function)
+    return announced(Calibration(fitted, assess(fitted, findings), (physical, simulated)))
+
+
+def announced(fit: Calibration) -> Calibration:
+    for warning in fit.warnings:
+        warnings.warn(f"{warning['message']} [{warning['code']}]", CalibrationWarning, stacklevel=3)
+    return fit

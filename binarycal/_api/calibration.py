@@ -1,0 +1,255 @@
+"""The result of a calibration."""
+
+import dataclasses
+import functools
+import os
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+
+from binarycal._campaign.proposals import propose
+from binarycal._campaign.rival_minima import compare
+from binarycal._display import summary
+from binarycal._display.report import summary_html, write_report
+from binarycal._errors import InputError
+from binarycal._fitting import predictions, stages
+from binarycal._fitting.fitted import Fitted
+from binarycal._fitting.intervals import LEVEL
+from binarycal._fitting.sensitivity import sobol_table
+from binarycal._inference.emulator import Emulator, Simulator
+from binarycal._inference.term import Term
+from binarycal._limits import check_level, check_seed
+from binarycal._problem.box import Box
+from binarycal._problem.experiment import read_points
+from binarycal._storage import results
+from binarycal._storage.writing import check_writable
+from binarycal._tables.files import PathLike
+from binarycal._tables.rows import Rows
+from binarycal._tables.table import Source
+from binarycal._verdicts.record import Record, to_json
+from binarycal._verdicts.result import Result
+
+
+class Calibration(Result):
+    """What `calibrate` and `load` return. Every number is in the user's units."""
+
+    def __init__(
+        self,
+        fitted: Fitted,
+        record: Record,
+        inputs: Iterable[object] = (),
+        loaded_from: PathLike | None = None,
+    ) -> None:
+        super().__init__(fitted, record)
+        self._controls, self._parameters = fitted.experiment.controls, fitted.experiment.parameters
+        self._inputs = _absolute(inputs)
+        self._loaded_from = _absolute([loaded_from])  # `save` may replace this file; `report` not
+
+    def to_dict(self) -> dict[str, Any]:
+        """All the figures, as strict JSON: None stands where one does not exist."""
+        return to_json(self._record)
+
+    def __repr__(self) -> str:
+        return summary.as_text(self._record)
+
+    def _repr_html_(self) -> str:
+        return summary_html(self._record)
+
+    @property
+    def estimate(self) -> dict[str, float | None]:
+        """Each parameter's estimate. Read `warnings` before quoting it."""
+        return {name: figures.estimate for name, figures in self._record.parameters.items()}
+
+    @property
+    def warnings(self) -> list[dict[str, str]]:
+        """Each with a `code`, which is stable, and a `message` in plain words."""
+        return [dataclasses.asdict(warning) for warning in self._record.warnings]
+
+    @property
+    def draws(self) -> pd.DataFrame:
+        """Posterior draws, one a row."""
+        draws = self._parameters.from_unit(self._fitted.with_posterior().flat_draws)
+        return pd.DataFrame(draws, columns=self._parameters.names)
+
+    @property
+    def runs(self) -> pd.DataFrame | None:
+        """The simulator's runs, one row a distinct setting. None for a function."""
+        rows = self._fitted.experiment.simulated
+        return None if rows is None else self._frame(rows, self._controls + self._parameters)
+
+    def interval(self, level: float = LEVEL) -> pd.DataFrame:
+        """A frame of each parameter's `lower` and `upper` end at this `level`.
+
+        The tails are equal. An end that does not exist is NaN.
+        """
+        _, _, lower, upper = self._fitted.figures(check_level(level))
+        return pd.DataFrame({"lower": lower, "upper": upper}, index=self._parameters.names)
+
+    def correlation(self) -> pd.DataFrame:
+        """A frame of the correlations between the parameters, on their modelled scales."""
+        covariance, names = self._fitted.covariance, self._parameters.names
+        sd = np.sqrt(np.diag(covariance))
+        return pd.DataFrame(covariance / np.outer(sd, sd), index=names, columns=names)
+
+    def predict(self, points: Source, level: float = LEVEL) -> pd.DataFrame:
+        """A frame of both surfaces at the controls in the table `points`, with bands at `level`.
+
+        The columns are `physical` and `simulator`, each also with `_lower` and `_upper`. The
+        simulator is the calibrated one, unless `points` has columns for the parameters.
+        """
+        level, fitted, count = check_level(level), self._fitted, len(self._controls)
+        values = read_points(points, self._controls, self._parameters)
+        if values.shape[1] == count:
+            unit = self._controls.to_unit(values)
+            simulator = predictions.calibrated_band(fitted, unit, level)
+        else:
+            unit = (self._controls + self._parameters).to_unit(values)
+            simulator = predictions.simulator_band(fitted, unit, level)
+        bands = np.vstack([predictions.physical_band(fitted, unit[:, :count], level), simulator])
+        names = [f"{s}{end}" for s in ("physical", "simulator") for end in ("", "_lower", "_upper")]
+        index = points.index if isinstance(points, pd.DataFrame) else None
+        return pd.DataFrame(bands.T, index=index, columns=names)
+
+    def distance(self, points: Source) -> Float[np.ndarray, " points"]:
+        """The L2 distance, √∫ (η − p)² dμ, at each row of the table `points` of parameters."""
+        unit = self._parameters.to_unit(read_points(points, self._parameters))
+        objective = predictions.objective_of(self._fitted)
+        return self._fitted.unit * stages.distances(objective, unit)
+
+    def sensitivity(self, *, seed: int = 0) -> pd.DataFrame:
+        """A frame of each input's first-order and total Sobol index, with 95% intervals.
+
+        They are the shares of the variance of p that it explains alone, and with its interactions.
+        The `seed` randomises the points.
+        """
+        return sobol_table(self._fitted, check_seed(seed))
+
+    def emulator(self, key: PRNGKeyArray | None = None) -> Simulator:
+        """The emulator as a JAX function p(x, theta); with a key, one of its posterior draws."""
+        if self._fitted.emulator is None:
+            raise InputError("This fit was made from a function, so it has no emulator.")
+        surface = jax.tree.map(jnp.asarray, self._fitted.emulator)
+        on_cube = Emulator(surface if key is None else surface.sample(key))
+        controls, parameters, unit = self._controls.scale, self._parameters.scale, self._fitted.unit
+
+        def emulator(x: ArrayLike, theta: ArrayLike) -> Float[Array, ""]:
+            x = controls.to_unit(jnp.atleast_1d(jnp.asarray(x)), jnp)
+            return unit * on_cube(x, parameters.to_unit(jnp.atleast_1d(jnp.asarray(theta)), jnp))
+
+        return emulator
+
+    def log_term(self, theta: Float[ArrayLike, " parameters"]) -> Float[Array, ""]:
+        """The data's term in the log posterior at `theta`, as a JAX function: for `numpyro.factor`.
+
+        It holds no prior, and is −∞ outside the ranges.
+        """
+        term = jax.tree.map(jnp.asarray, self._term)
+        unit = self._parameters.scale.to_unit(jnp.atleast_1d(jnp.asarray(theta)), jnp)
+        inside = (jnp.abs(unit - 0.5) <= 0.5 + 1e-6).all()
+        value = term(jnp.where(inside, unit, 0.5))
+        if value.dtype == jnp.float32 and self._fitted.emulator is not None:
+            # Rounding in the emulator's variance grows with the value, and would trap a chain
+            # that starts far out. So past seven SDs the term falls only logarithmically.
+            value = jnp.maximum(value, -25) - 25 * jnp.log(jnp.maximum(value / -25, 1))
+        return jnp.where(inside, value, -jnp.inf)
+
+    def to_arviz(self) -> Any:
+        """The draws, by chain, as ArviZ's inference data."""
+        try:
+            import arviz
+        except ImportError:
+            raise InputError("This needs ArviZ: install binarycal's `arviz` extra.") from None
+        draws = np.moveaxis(self._parameters.from_unit(self._fitted.with_posterior().draws), -1, 0)
+        groups: Any = {
+            "posterior": dict(zip(self._parameters.names, draws, strict=True)),
+            "sample_stats": {"lp": self._fitted.log_density},
+        }
+        old = arviz.__version__.startswith("0.")
+        return arviz.from_dict(**groups) if old else arviz.from_dict(groups)
+
+    def propose(self, n: int, *, seed: int = 0) -> pd.DataFrame:
+        """The simulator settings that would most reduce the uncertainty about θ.
+
+        Args:
+            n: how many runs.
+            seed: the same seed gives the same settings.
+
+        Returns:
+            A frame of controls and parameters, with a row for each run.
+        """
+        return propose(self._fitted, n, seed)
+
+    def compare_minima(
+        self,
+        simulator: Callable[..., Any],
+        *,
+        runs: int = 2048,
+        exposure: float | None = None,
+        seed: int = 0,
+        executor: Any = None,
+    ) -> pd.DataFrame:
+        """Run the simulator itself at each rival answer, and compare their distances.
+
+        The rivals are the posterior's modes if there are several, or else the four best minima.
+
+        Args:
+            simulator: a function of (x, theta, rng), as in `calibrate_sequentially`.
+            runs: about how many to make at each rival.
+            exposure: for counts, that of one run.
+            seed: the same seed gives the same runs.
+            executor: a `concurrent.futures` executor or a Dask client, to make them.
+
+        Returns:
+            A frame of the rivals, best first, with `l2_distance`, the `excess` of its square over
+            the best one's, `excess_sd` and `ruled_out`.
+        """
+        return compare(self._fitted, self._record, simulator, runs, exposure, seed, executor)
+
+    def save(self, path: PathLike) -> None:
+        """Write all that `load` needs to `path`. An older file stays whole until this one is."""
+        results.save(check_writable(path, self._inputs), self._fitted, self._record)
+
+    def report(self, path: PathLike) -> None:
+        """Write one self-contained HTML page to `path`: estimates, warnings, plots and settings."""
+        write_report(self, check_writable(path, [*self._inputs, *self._loaded_from]))
+
+    @functools.cached_property
+    def _term(self) -> Term:
+        # The first use may be inside the user's trace, which another thread does not see.
+        with ThreadPoolExecutor(1) as thread:
+            return thread.submit(
+                self._fitted.term, self._fitted.with_posterior().settings.method
+            ).result()
+
+    def _frame(self, rows: Rows, box: Box) -> pd.DataFrame:
+        settings = self._fitted.settings
+        trials = settings.trials or "trials"
+        while trials in (*box.names, settings.outcome):
+            trials += "_"
+        values = np.column_stack([rows.inputs, rows.outcomes, rows.trials])
+        return pd.DataFrame(values, columns=[*box.names, settings.outcome, trials])
+
+
+def load(path: PathLike, *, simulator: Simulator | None = None) -> Calibration:
+    """Open a saved result.
+
+    Args:
+        path: a file from `Calibration.save`.
+        simulator: the function of a fit that was made from one, which it needs to predict or
+            plot.
+
+    Returns:
+        The `Calibration`.
+    """
+    return Calibration(*results.load(path, simulator), loaded_from=path)
+
+
+def _absolute(sources: Iterable[object]) -> list[str]:
+    paths = (path for path in sources if isinstance(path, str | os.PathLike))
+    return [os.path.abspath(os.path.expanduser(path)) for path in paths]

@@ -1,0 +1,92 @@
+"""`calibrate_sequentially`: from a table and a stochastic simulator to a result."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from binarycal._api.calibrate import announced
+from binarycal._api.calibration import Calibration
+from binarycal._campaign.loop import run_loop
+from binarycal._campaign.runner import Runner, check_exposure, check_runner
+from binarycal._errors import InputError
+from binarycal._inference.choices import DRAWS, Rank
+from binarycal._limits import MAX_RUNS, check_count
+from binarycal._problem.checks import check_tables
+from binarycal._problem.experiment import read_experiment
+from binarycal._problem.options import Options
+from binarycal._problem.priors import read_priors
+from binarycal._problem.ranges import RangeSpec
+from binarycal._storage.writing import check_writable
+from binarycal._tables.cells import TRUTHS, meaning
+from binarycal._tables.files import PathLike
+from binarycal._tables.table import Source
+from binarycal._text import quoted
+
+
+def calibrate_sequentially(
+    physical: Source,
+    simulator: Runner,
+    *,
+    budget: int,
+    outcome: str,
+    controls: RangeSpec,
+    parameters: Mapping[str, Any],
+    trials: str | None = None,
+    exposure: float | None = None,
+    rounds: int = 4,
+    executor: Any = None,
+    store: PathLike | None = None,
+    method: str = "bayes",
+    measure: str = "uniform",
+    family: str = "binomial",
+    priors: Mapping[str, Any] | None = None,
+    seed: int = 0,
+    draws: int = DRAWS,
+    rank: Rank = "auto",
+    dtype: Any = "float64",
+    progress: bool = True,
+    success: object = None,
+    drop_missing: bool = False,
+    sheet: str | int | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+) -> Calibration:
+    """Calibrate with `budget` runs of a stochastic simulator, placed where they tell most.
+
+    Args:
+        physical: the real observations, as in `calibrate`.
+        simulator: any Python function `simulator(x, theta, rng)` that gives 1 for a success and 0
+            otherwise, or a count. `x` and `theta` are 1-D arrays in the user's units, and `rng` is
+            a NumPy generator.
+        budget: how many runs in all. One that raises or returns nonsense is reported, and counts.
+        exposure: for counts, that of one run. It is needed if `trials` names the physical one.
+        rounds: how many equal batches. The first is a Sobol design, and the others are proposed.
+        executor: a `concurrent.futures` executor or a Dask client, to make the runs.
+        store: a file that keeps each run as it ends. A later call resumes from it, and may raise
+            the budget.
+        success: the label of a success in the physical table.
+        outcome, controls, parameters, trials, method, measure, family, priors, seed, draws, rank,
+            dtype, progress, drop_missing, sheet, decimal, encoding: as in `calibrate`.
+
+    Returns:
+        A `Calibration`, whose `runs` are those that were made.
+    """
+    options = Options.among(locals())
+    check_runner(simulator)
+    _check_success(success)
+    each = check_exposure(exposure, options)
+    budget = check_count("budget", budget, 10, MAX_RUNS)
+    rounds = check_count("rounds", rounds, 1, budget)
+    start = read_experiment(physical, None, options)
+    check_tables(start, options)
+    read_priors(priors, start.parameters)
+    path = None if store is None else check_writable(store, [physical])
+    found = run_loop(start, options, simulator, budget, rounds, each, executor, path)
+    return announced(Calibration(*found, (physical, store)))
+
+
+def _check_success(success: object) -> None:
+    if success is not None and TRUTHS.get(label := meaning(success, None), label) == 0:
+        raise InputError(
+            f"success={quoted(success)} would clash with the simulator, whose 1 is a success. "
+            "Leave it out, so that 1 is a success in both, or recode the physical table."
+        )

@@ -1,0 +1,1 @@
+"""Simulator runs: designs, proposals, calling the user's simulator, and the loop."""

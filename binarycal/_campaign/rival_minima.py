@@ -1,0 +1,99 @@
+"""Settle rival minima with fresh runs of the simulator itself, leaving the emulator out."""
+
+import warnings
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from binarycal._campaign.runner import Runner, check_exposure, check_runner, run_all
+from binarycal._errors import CalibrationWarning, InputError
+from binarycal._fitting.fitted import Fitted
+from binarycal._fitting.intervals import LEVEL
+from binarycal._fitting.padding import Padded
+from binarycal._inference.sizes import node_count
+from binarycal._inference.targets import Targets, debiased_targets
+from binarycal._latent.surface import Surface
+from binarycal._limits import MAX_RUNS, check_count, check_seed
+from binarycal._runtime.compiling import compiled
+from binarycal._text import printable
+from binarycal._verdicts.record import Record
+
+LEAST_REPEATS = 4  # at each node: the square of p needs two, and its variance more
+Outcomes = Float[np.ndarray, "rivals nodes repeats"]
+
+
+def compare(
+    fitted: Fitted,
+    record: Record,
+    simulator: Runner,
+    runs: int,
+    exposure: float | None,
+    seed: int,
+    executor: Any,
+) -> pd.DataFrame:
+    check_runner(simulator)
+    exposure = check_exposure(exposure, fitted.settings)
+    runs, seed = check_count("runs", runs, 1, MAX_RUNS), check_seed(seed)
+    found = record.modes if len(record.modes) > 1 else record.minima[:4]
+    rivals = pd.DataFrame([rival.parameters for rival in found])
+    targets = _targets(fitted.physical, fitted.eta, fitted.settings.measure)
+    used = targets.weights > 0
+    x = fitted.experiment.controls.from_unit(targets.nodes[used])
+    if runs < LEAST_REPEATS * len(x):
+        raise InputError(f"runs must be at least {LEAST_REPEATS * len(x)} to cover the controls.")
+
+    outcomes = np.full((len(rivals), len(x), runs // len(x)), np.nan)
+    theta = rivals.to_numpy()
+    points = {i: np.r_[x[j], theta[k]] for i, (k, j, _) in enumerate(np.ndindex(outcomes.shape))}
+    errors = []
+    for number, outcome in run_all(
+        simulator, points, x.shape[1], fitted.settings.family, (seed, 2), executor
+    ):
+        if outcome.error is None:
+            outcomes.flat[number] = outcome.value
+        else:
+            errors.append(printable(outcome.error))
+    if errors:
+        message = f"{len(errors):,} of {outcomes.size:,} runs failed; the first {errors[0]}."
+        if np.isfinite(outcomes).sum(axis=2).min() < 3:
+            raise InputError(f"{message} Too few are left to compare: mend the simulator.")
+        warnings.warn(f"{message} They were left out.", CalibrationWarning, stacklevel=3)
+
+    square, error = _squared_distances(outcomes / (exposure * fitted.unit), targets, used)
+    best = square.argmin()
+    excess, error = fitted.unit**2 * (square - square[best]), fitted.unit**2 * error[best]
+    table = pd.DataFrame(
+        {
+            "l2_distance": fitted.unit * np.sqrt(square.clip(0)),
+            "excess": excess,
+            "excess_sd": error,
+            "ruled_out": excess > NormalDist().inv_cdf((1 + LEVEL) / 2) * error,
+        }
+    )
+    return pd.concat([rivals, table], axis=1).iloc[np.argsort(square)].reset_index(drop=True)
+
+
+def _squared_distances(
+    outcomes: Outcomes, targets: Targets, used: np.ndarray
+) -> tuple[Float[np.ndarray, " rivals"], Float[np.ndarray, "rivals rivals"]]:
+    """Each rival's squared distance, free of the bias from noise, and the SD of each difference."""
+    weights, values, smoothed = (
+        a[used] for a in (targets.weights, targets.values, targets.smoothed)
+    )
+    repeats = np.isfinite(outcomes).sum(axis=2)
+    mean, noise = np.nanmean(outcomes, axis=2), np.nanvar(outcomes, axis=2, ddof=1) / repeats
+    square = ((mean - values) ** 2 - noise - (values - smoothed) ** 2) @ weights
+    from_runs = 4 * ((mean - values) ** 2 * noise) @ weights**2
+    gaps = mean[:, None] - mean
+    from_data = 4 * np.sum(gaps @ targets.noise[np.ix_(used, used)] * gaps, axis=-1)
+    variance = from_runs[:, None] + from_runs + from_data
+    return square, np.sqrt(variance * (1 - np.eye(len(square))))
+
+
+@compiled
+def _targets(physical: Padded, eta: Surface, measure: str) -> Targets:
+    data = physical.data()
+    return debiased_targets(data, eta, measure, node_count(data))

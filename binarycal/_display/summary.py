@@ -1,0 +1,92 @@
+"""A record in words. The terminal, the notebook and the report all show these same rows."""
+
+import math
+import textwrap
+
+from binarycal._text import printable
+from binarycal._verdicts.record import Record, TableSize
+
+
+def headline(record: Record) -> str:
+    settings, data = record.settings, record.data
+    amount = "{:,.10g} trials" if settings.family == "binomial" else "an exposure of {:,.6g}"
+
+    def size(table: TableSize) -> str:
+        return f"{amount.format(table.trials)} at {table.settings:,} settings"
+
+    simulator = size(data.simulated) if data.simulated else "a function"
+    return (
+        f"Method {record.method}, {settings.measure} measure. "
+        f"Physical data: {size(data.physical)}. Simulator: {simulator}."
+    )
+
+
+def parameter_rows(record: Record) -> list[list[str]]:
+    """A header, then a row a parameter. An estimate that cannot be trusted is not a number."""
+    rows = [["parameter", "estimate", "sd", f"{record.level:.0%} interval"]]
+    for name, figures in record.parameters.items():
+        sd = figures.sd
+        estimate = _number(figures.estimate, sd)
+        if figures.estimate is None or record.warns("no_convergence"):
+            estimate = "fit failed"
+        elif sd is None and not record.warns("singular"):
+            estimate += " (boundary fit)"
+        elif not figures.determined:
+            estimate = "not determined"
+        elif len(record.modes) > 1:
+            estimate += f" (1 of {len(record.modes)} modes)"
+        ends = " to ".join(_number(end, sd) for end in (figures.lower, figures.upper))
+        spread = ["none", "none"] if sd is None else [f"{sd:.2g}", ends]
+        rows.append([printable(name), estimate, *spread])
+    return rows
+
+
+def remarks(record: Record) -> list[str]:
+    lines = [printable(record.note)] if record.note else []
+    if record.l2_distance is not None:
+        scale = "probability" if record.settings.family == "binomial" else "rate"
+        lines.append(f"L2 distance {record.l2_distance:.3g} (root mean square gap in {scale}).")
+    if record.data.simulated is None:
+        return lines
+    shares = [
+        f"{figures.emulator_share:.0%} for {printable(name)}"
+        for name, figures in record.parameters.items()
+        if figures.emulator_share is not None
+    ]
+    if shares:
+        lines.append(
+            f"Share of the variance that more simulator runs would remove: {', '.join(shares)}. "
+            "The rest needs more physical data."
+        )
+    elif record.method == "paper":
+        lines.append("The paper's interval leaves out the emulator's error, so it is too narrow.")
+    return lines
+
+
+def warning_lines(record: Record) -> list[str]:
+    return [f"Warning [{w.code}]: {printable(w.message)}" for w in record.warnings]
+
+
+def as_text(record: Record, warnings: bool = True) -> str:
+    lines = [_wrapped(headline(record)), "", aligned(parameter_rows(record)), ""]
+    lines += map(_wrapped, remarks(record) + (warning_lines(record) if warnings else []))
+    return "\n".join(lines)
+
+
+def aligned(rows: list[list[str]]) -> str:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join("   ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+
+
+def _wrapped(line: str) -> str:
+    return textwrap.fill(line, 100, subsequent_indent="  ")
+
+
+def _number(value: float | None, sd: float | None) -> str:
+    """Three digits, or enough to show the SD's second digit."""
+    if value is None:
+        return "none"
+    digits = 3
+    if sd and value:
+        digits = max(3, math.floor(math.log10(abs(value))) - math.floor(math.log10(sd)) + 2)
+    return f"{value:#.{min(digits, 12)}g}".rstrip(".")

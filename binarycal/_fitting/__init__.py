@@ -1,0 +1,1 @@
+"""The compiled stages of one fit, and what is asked of it afterwards."""

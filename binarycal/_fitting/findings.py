@@ -1,0 +1,34 @@
+"""What a fit found out about itself, and which parameters it leaves undetermined."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from binarycal._fitting.fitted import Fitted
+from binarycal._fitting.modes import Mode
+from binarycal._fitting.stages import Solution
+from binarycal._latent.checks import Checks
+
+# A parameter is undetermined if the data leave it this share of its prior SD.
+UNDETERMINED = 0.75
+
+
+class Findings(NamedTuple):
+    solution: Solution
+    modes: list[Mode]
+    priors: dict[str, str]  # as text
+    prior_sd: Float[np.ndarray, " parameters"]
+    physical: Checks
+    emulator: Checks | None
+
+
+def spread_left(fitted: Fitted, findings: Findings) -> Float[np.ndarray, " parameters"]:
+    """Each SD as a share of the prior's, within the main mode. NaN where there is no SD."""
+    if findings.modes:
+        return findings.modes[0].draws.std(axis=0) / findings.prior_sd
+    return np.sqrt(np.diag(fitted.covariance)) / findings.prior_sd
+
+
+def undetermined(fitted: Fitted, findings: Findings) -> Bool[np.ndarray, " parameters"]:
+    return ~(spread_left(fitted, findings) < UNDETERMINED) | ~findings.solution.converged

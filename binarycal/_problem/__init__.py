@@ -1,0 +1,1 @@
+"""What the user states: inputs and their scales, priors, the function and the options."""

@@ -1,0 +1,1 @@
+"""Running things: compiling, the cache, precision, executors and progress."""

@@ -1,0 +1,78 @@
+"""Run tasks here, or on an executor or Dask client that the user passes."""
+
+import pickle
+from collections.abc import Callable, Generator, Iterator, Mapping
+from concurrent.futures import BrokenExecutor, Future, ProcessPoolExecutor
+from contextlib import closing
+from queue import SimpleQueue
+from typing import Any, TypeVar
+
+from binarycal._errors import InputError
+from binarycal._text import printable
+
+Name = TypeVar("Name")
+Task = TypeVar("Task")
+Result = TypeVar("Result")
+
+
+def as_they_finish(
+    function: Callable[[Task], Result], tasks: Mapping[Name, Task], executor: Any
+) -> Iterator[tuple[Name, Result]]:
+    """Each task's name and result. If some fail, the rest come first, and then the error."""
+    if executor is None:
+        yield from ((name, function(task)) for name, task in tasks.items())
+        return
+    if hasattr(executor, "get_executor"):  # a Dask client, which reruns a dead worker's tasks
+        executor = executor.get_executor(pure=False)
+    if not hasattr(executor, "submit"):
+        raise InputError("executor must be a concurrent.futures executor or a Dask client.")
+    if isinstance(executor, ProcessPoolExecutor):
+        _check_picklable(next(iter(tasks.values()), None))
+    failure: BaseException | None = None
+    with closing(_finished(function, tasks, executor)) as finished:
+        for name, future in finished:
+            if future.exception() is None:
+                yield name, future.result()
+            else:
+                failure = failure or future.exception()
+    if isinstance(failure, BrokenExecutor):
+        raise InputError(
+            "A worker of the executor died. Call again with a new executor. If a simulator crashes "
+            "its process, start it with `subprocess` and raise an exception in its place."
+        ) from failure
+    if failure is not None:
+        raise failure
+
+
+def _finished(
+    function: Callable[[Task], Result], tasks: Mapping[Name, Task], executor: Any
+) -> Generator[tuple[Name, Future[Result]], None, None]:
+    """Futures as they end, even while others are being submitted, which can be slow."""
+    waiting: dict[Future[Result], Name] = {}
+    ended: SimpleQueue[Future[Result]] = SimpleQueue()
+    try:
+        for name, task in tasks.items():
+            try:
+                future = executor.submit(function, task)
+            except BrokenExecutor as error:
+                future = Future()
+                future.set_exception(error)
+            waiting[future] = name
+            future.add_done_callback(ended.put)
+            while not ended.empty():
+                yield waiting.pop(future := ended.get()), future
+        while waiting:
+            yield waiting.pop(future := ended.get()), future
+    finally:
+        for future in waiting:
+            future.cancel()
+
+
+def _check_picklable(task: object) -> None:
+    try:
+        pickle.dumps(task)
+    except (pickle.PicklingError, AttributeError, TypeError) as error:
+        raise InputError(
+            f"A process pool cannot be sent this function ({printable(error)}). Define it with "
+            "`def` at the top level of a module, or use a Dask client."
+        ) from None

@@ -1,0 +1,107 @@
+"""Planned and finished simulator runs in an SQLite file, where each is safe as soon as it ends."""
+
+import json
+import sqlite3
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from binarycal._errors import InputError
+from binarycal._tables.files import PathLike
+from binarycal._text import listed, printable
+
+FORMAT_VERSION = 1
+APPLICATION = 0x6263616C  # "bcal"
+_LATE_FAILURE = (
+    "error IS NOT NULL AND number > "
+    "(SELECT coalesce(max(number), -1) FROM runs WHERE outcome IS NOT NULL)"
+)
+
+
+class Ledger:
+    """A run is planned first, so that a resumed loop finishes the very runs that it had chosen."""
+
+    def __init__(self, database: sqlite3.Connection) -> None:
+        self._database = database
+
+    def planned(self) -> int:
+        return self._database.execute("SELECT count(*) FROM runs").fetchone()[0]
+
+    def plan(self, points: Float[np.ndarray, "runs inputs"]) -> None:
+        rows = [(i, json.dumps(point)) for i, point in enumerate(points.tolist(), self.planned())]
+        with self._database:
+            self._database.executemany("INSERT INTO runs (number, inputs) VALUES (?, ?)", rows)
+
+    def pending(self) -> dict[int, Float[np.ndarray, " inputs"]]:
+        rows = self._select("outcome IS NULL AND error IS NULL")
+        return {number: np.array(inputs) for number, inputs, _, _ in rows}
+
+    def finish(self, number: int, outcome: float | None, error: str | None) -> None:
+        error = error and printable(error)
+        with self._database:
+            update = "UPDATE runs SET outcome = ?, error = ? WHERE number = ?"
+            self._database.execute(update, (outcome, error, number))
+
+    def late_failures(self) -> int:
+        """How many runs have failed since the last one that gave an outcome."""
+        return len(self._select(_LATE_FAILURE))
+
+    def forget_late_failures(self) -> None:
+        with self._database:
+            self._database.execute(f"UPDATE runs SET error = NULL WHERE {_LATE_FAILURE}")
+
+    def results(self) -> Float[np.ndarray, "runs inputs+1"]:
+        return np.array([[*inputs, y] for _, inputs, y, _ in self._select("outcome IS NOT NULL")])
+
+    def failures(self) -> list[tuple[list[float], str]]:
+        return [(inputs, error) for _, inputs, _, error in self._select("error IS NOT NULL")]
+
+    def _select(self, condition: str) -> list[tuple[int, list[float], float, str]]:
+        rows = self._database.execute(f"SELECT * FROM runs WHERE {condition} ORDER BY number")
+        return [(number, json.loads(inputs), y, error) for number, inputs, y, error in rows]
+
+
+@contextmanager
+def open_ledger(path: PathLike | None, settings: dict[str, Any]) -> Iterator[Ledger]:
+    """The ledger at `path`, new or with these same settings. With no path it is in memory."""
+    name = printable(path)
+    try:
+        with closing(sqlite3.connect(path or ":memory:", timeout=1)) as database:
+            # Held to the end: a second loop on the same file would repeat its runs.
+            database.execute("PRAGMA locking_mode = EXCLUSIVE")
+            with database:
+                database.execute("BEGIN EXCLUSIVE")
+                stored = _settings(database, name, settings)
+            wanted = json.loads(json.dumps(settings))
+            if changed := [key for key in wanted if stored.get(key) != wanted[key]]:
+                raise InputError(
+                    f"{name} holds runs made with other settings ({listed(changed)}). Resume with "
+                    "the same ones, or name a new file."
+                )
+            yield Ledger(database)
+    except sqlite3.Error as error:
+        raise InputError(
+            f"Cannot keep runs in {name}: {error}. Name a new file, or one that is not in use."
+        ) from error
+
+
+def _settings(database: sqlite3.Connection, name: str, settings: dict[str, Any]) -> dict[str, Any]:
+    def value(query: str) -> Any:
+        return database.execute(query).fetchone()[0]
+
+    if not value("SELECT count(*) FROM sqlite_master"):
+        database.execute(f"PRAGMA application_id = {APPLICATION}")
+        database.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
+        database.execute("CREATE TABLE settings (json TEXT)")
+        database.execute("INSERT INTO settings VALUES (?)", [json.dumps(settings)])
+        database.execute(
+            "CREATE TABLE runs (number INTEGER PRIMARY KEY, inputs TEXT, outcome REAL, error TEXT)"
+        )
+    if value("PRAGMA application_id") != APPLICATION:
+        raise InputError(f"{name} is another program's database. Name a new file.")
+    if value("PRAGMA user_version") > FORMAT_VERSION:
+        raise InputError(f"{name} was written by a newer binarycal. Upgrade to resume it.")
+    return json.loads(value("SELECT json FROM settings"))

@@ -1,0 +1,1 @@
+"""What a fit says about itself: the typed record and its warnings."""

@@ -1,0 +1,114 @@
+"""From a fit and its findings to its record."""
+
+import functools
+from importlib.metadata import version
+
+import numpy as np
+from jaxtyping import Float
+
+from binarycal._fitting import stages
+from binarycal._fitting.findings import Findings, undetermined
+from binarycal._fitting.fitted import Fitted
+from binarycal._fitting.intervals import LEVEL
+from binarycal._fitting.modes import Mode
+from binarycal._fitting.stages import PaperSolution, Solution
+from binarycal._latent.surface import Surface
+from binarycal._problem.box import Box
+from binarycal._tables.rows import Rows
+from binarycal._verdicts.data_warnings import data_warnings
+from binarycal._verdicts.fit_warnings import fit_warnings
+from binarycal._verdicts.record import (
+    Diagnostics,
+    Hyperparameters,
+    Minimum,
+    ModeFigures,
+    Parameter,
+    Record,
+    Stated,
+    Tables,
+    TableSize,
+    from_json,
+    to_json,
+)
+
+
+def assess(fitted: Fitted, findings: Findings) -> Record:
+    experiment, solution = fitted.experiment, findings.solution
+    box, minima = experiment.parameters, solution.minima
+    shares = np.full(len(box), np.nan)
+    if isinstance(solution, PaperSolution):  # the same figure as the best minimum's, to the bit
+        distance = float(minima.value[0] ** 0.5)
+    else:
+        distance = stages.distances(solution.objective, fitted.estimate[None])[0]
+        shares = np.asarray(solution.emulator_share) if fitted.draws.size else shares
+    columns = *fitted.figures(LEVEL), ~undetermined(fitted, findings), shares
+    diagnostics = _diagnostics(fitted, solution)
+    runs = experiment.simulated
+    record = Record(
+        fitted.settings.method,
+        {name: Parameter(*row) for name, *row in zip(box.names, *columns, strict=True)},
+        LEVEL,
+        fitted.unit * distance,
+        [
+            Minimum(_named(box, theta), fitted.unit * value**0.5)
+            for theta, value in zip(minima.theta[minima.distinct], minima.value, strict=False)
+        ],
+        [_mode(box, mode) for mode in findings.modes],
+        [*fit_warnings(fitted, findings, diagnostics), *data_warnings(fitted, findings)],
+        diagnostics,
+        Tables(
+            _table(experiment.physical, fitted.dispersion[0]),
+            _table(runs, fitted.dispersion[1]) if runs else None,
+        ),
+        Stated(
+            **vars(fitted.settings),
+            controls=experiment.controls.ranges,
+            parameters=box.ranges,
+            priors=findings.priors,
+        ),
+        {"physical": _hyperparameters(fitted.eta), "emulator": _hyperparameters(fitted.emulator)},
+        _versions(),
+    )
+    return from_json(to_json(record))  # plain numbers, just as after saving and loading
+
+
+@functools.cache
+def _versions() -> dict[str, str]:
+    return {name: version(name) for name in ("binarycal", "jax", "numpy")}
+
+
+def _diagnostics(fitted: Fitted, solution: Solution) -> Diagnostics:
+    converged = bool(solution.converged)
+    if isinstance(solution, PaperSolution):
+        return Diagnostics(converged)
+    sampler = "tempered SMC" if len(fitted.estimate) > 1 else "quadrature"
+    known = converged, sampler, len(fitted.flat_draws), float(solution.misfit.p_value)
+    if sampler == "quadrature" or not fitted.draws.size:
+        return Diagnostics(*known)
+    from numpyro.diagnostics import effective_sample_size, gelman_rubin
+
+    with np.errstate(all="ignore"):
+        r_hat, ess = gelman_rubin(fitted.draws).max(), effective_sample_size(fitted.draws).min()
+    samples = solution.samples
+    return Diagnostics(*known, r_hat, ess, float(samples.acceptance), int(samples.stages))
+
+
+def _mode(box: Box, mode: Mode) -> ModeFigures:
+    ends = np.quantile(mode.draws, [(1 - LEVEL) / 2, (1 + LEVEL) / 2], axis=0)
+    return ModeFigures(mode.mass, *(_named(box, p) for p in (mode.draws.mean(axis=0), *ends)))
+
+
+def _named(box: Box, unit: Float[np.ndarray, " dim"]) -> dict[str, float]:
+    return dict(zip(box.names, box.from_unit(unit), strict=True))
+
+
+def _table(rows: Rows, dispersion: float) -> TableSize:
+    return TableSize(len(rows.trials), rows.trials.sum(), rows.dropped, dispersion)
+
+
+def _hyperparameters(surface: Surface | None) -> Hyperparameters | None:
+    if surface is None:
+        return None
+    scales = surface.kernel.lengthscale, surface.kernel.amplitude, surface.intercept
+    lengthscale, amplitude, mean = (np.asarray(scale).tolist() for scale in scales)
+    return Hyperparameters(lengthscale, amplitude, mean, len(surface.centres))

@@ -1,0 +1,149 @@
+"""Warnings about the tables and the surfaces fitted to them, which hold for every method."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from binarycal._fitting.findings import Findings
+from binarycal._fitting.fitted import Fitted
+from binarycal._text import listed, option, quoted
+from binarycal._verdicts.record import Notice
+
+LOST_FREEDOM = 3.0  # directions that a low rank may lose before estimates move
+# Held-out errors must be both large and far beyond chance, since one fit makes several such tests.
+MOST_SCATTER, MOST_SCATTER_Z, MOST_NEIGHBOUR_Z = 1.5, 4.0, 3.5
+LEAST_GAIN = 2.0  # in log score over a constant: less is within chance
+# A random design of n runs stops about 1/n short of each end, so five times that is allowed.
+CHANCE_MARGIN, MARGINS = 5, (0.05, 0.2)
+FAR = 0.1  # of the range, for each control: about where a smooth surface starts to guess
+MOST_EMPTY = 0.1  # the share of the measure that may lie that far from data
+MOST_LEAN = 0.1  # of the trials' centre from the middle, beyond its own noise
+FLOAT32_TRIALS = 1_000_000  # beyond, rounding in the curvature swamps the prior
+
+
+def data_warnings(fitted: Fitted, findings: Findings) -> Iterator[Notice]:
+    yield from _emulator(findings)
+    yield from _tables(fitted, findings)
+    yield from _reach(fitted)
+    if fitted.settings.measure == "uniform" and fitted.settings.method != "likelihood":
+        yield from _coverage(fitted)
+
+
+def _emulator(findings: Findings) -> Iterator[Notice]:
+    checks = findings.emulator
+    if checks is None:
+        return
+    if (checks.scatter > MOST_SCATTER and checks.scatter_z > MOST_SCATTER_Z) or (
+        checks.neighbour_z > MOST_NEIGHBOUR_Z
+    ):
+        fault = (
+            "worse than it claims to, so intervals may be too narrow. The response may jump, or "
+            "depend on an input that is not named; a log scale or narrower ranges may help"
+        )
+    elif not checks.gain > LEAST_GAIN:
+        fault = "no better than a constant does. Add runs, or check that the inputs matter"
+    else:
+        return
+    yield Notice("poor_emulator", f"The emulator predicts held-out runs {fault}.")
+
+
+def _tables(fitted: Fitted, findings: Findings) -> Iterator[Notice]:
+    experiment = fitted.experiment
+    for name, rows, surface, checks, dispersion in (
+        ("physical", experiment.physical, fitted.eta, findings.physical, fitted.dispersion[0]),
+        (
+            "simulated",
+            experiment.simulated,
+            fitted.emulator,
+            findings.emulator,
+            fitted.dispersion[1],
+        ),
+    ):
+        if rows is None or surface is None or checks is None:
+            continue
+        if rows.dropped:
+            yield Notice(
+                "rows_dropped",
+                f"{rows.dropped:,} of the {name} rows had a gap and were left out. If gaps go with "
+                "the outcome, as crashed runs may, the result is biased.",
+            )
+        if fitted.settings.family == "poisson" and name == experiment.without_trials:
+            yield Notice(
+                "assumed_exposure",
+                f"The {name} table has no column {quoted(fitted.settings.trials)}, so each row was "
+                "given an exposure of 1. Any other value would change the result: add the column.",
+            )
+        if dispersion > 1:
+            yield Notice(
+                "overdispersion",
+                f"The {name} counts vary {dispersion:.2g} times as much as Poisson counts do. "
+                "They were given that much less weight, which widens the intervals.",
+            )
+        amount = (rows.outcomes if fitted.settings.family == "poisson" else rows.trials).sum()
+        if fitted.settings.dtype == "float32" and amount > FLOAT32_TRIALS:
+            yield Notice(
+                "low_precision",
+                f"The {name} table holds more information than float32 resolves, so the estimate "
+                f"and its interval may be off. Use {option('dtype', quoted('float64'))}.",
+            )
+        # The physical surface only steadies the Bayesian loss; for the paper it is the target.
+        matters = name == "simulated" or fitted.settings.method == "paper"
+        if matters and checks.lost_freedom > LOST_FREEDOM:
+            rank = len(surface.centres)
+            yield Notice(
+                "low_rank",
+                f"Rank {rank} misses detail that the {name} table could show. Try "
+                f"{option('rank', str(2 * rank))}, and see whether the result moves.",
+            )
+
+
+def _reach(fitted: Fitted) -> Iterator[Notice]:
+    experiment = fitted.experiment
+    controls, runs = experiment.controls, experiment.simulated
+    x = controls.to_unit(experiment.physical.inputs)
+    if beyond := int((np.abs(x - 0.5) > 0.501).any(axis=1).sum()):
+        uniform = fitted.settings.measure == "uniform" and fitted.settings.method != "likelihood"
+        role = "shape the fitted curve, but not the distance" if uniform else "count all the same"
+        yield Notice(
+            "outside_range",
+            (f"{beyond:,} physical settings lie outside the controls' ranges. They {role}."),
+        )
+    if runs is None:
+        return
+    box = controls + experiment.parameters
+    low, high = box.to_unit(np.array([runs.inputs.min(axis=0), runs.inputs.max(axis=0)]))
+    needed = np.array([np.zeros(len(box)), np.ones(len(box))])
+    needed[:, : len(controls)] = x.min(axis=0), x.max(axis=0)
+    margin = np.clip(CHANCE_MARGIN / len(runs.trials), *MARGINS)
+    short = np.maximum(low - needed[0], needed[1] - high) > margin
+    if names := [name for name, flag in zip(box.names, short, strict=True) if flag]:
+        what = "physical points" if short[: len(controls)].any() else "parameter ranges"
+        yield Notice(
+            "outside_simulated",
+            f"The {what} reach beyond the simulator's runs in {listed(names)}, where the emulator "
+            "can only guess. Add runs there.",
+        )
+
+
+def _coverage(fitted: Fitted) -> Iterator[Notice]:
+    from scipy.spatial import KDTree
+
+    rows, controls = fitted.experiment.physical, fitted.experiment.controls
+    x = controls.to_unit(rows.inputs)
+    distance, _ = KDTree(x).query(np.random.default_rng(0).random((1024, len(controls))))
+    empty = np.mean(distance > FAR * len(controls))
+    cure = f"Use {option('measure', quoted('observed'))}"
+    if empty > MOST_EMPTY:
+        yield Notice(
+            "sparse_physical",
+            f"{empty:.0%} of the controls' range is far from any physical point, but the uniform "
+            f"measure gives it full weight. {cure}, or narrow the range.",
+        )
+    elif fitted.settings.method == "paper":
+        centre = np.average(x, axis=0, weights=rows.trials)
+        if (np.abs(centre - 0.5) > MOST_LEAN + fitted.physical.trials.sum() ** -0.5).any():
+            yield Notice(
+                "uneven_design",
+                "The paper's standard error assumes trials spread evenly over the controls, and "
+                f"these are not. {cure}, or method 'bayes'.",
+            )

@@ -1,0 +1,181 @@
+"""Warnings about the solvers, the estimate and the posterior, in plain words."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from binarycal._fitting.findings import UNDETERMINED, Findings, spread_left
+from binarycal._fitting.fitted import Fitted
+from binarycal._fitting.stages import PaperSolution, PosteriorSolution
+from binarycal._inference.minimise import on_boundary
+from binarycal._problem.box import Box
+from binarycal._text import listed, option, printable, quoted
+from binarycal._verdicts.record import Diagnostics, Notice
+
+MOST_R_HAT, LEAST_ESS, LEAST_ACCEPTANCE = 1.1, 50, 0.02  # past these, quantiles move between seeds
+MISFIT_LEVEL = 0.002  # strict, as the test leans on normal tails and on the emulator's own error
+# Minima are rivals within a tenth of the distance (1.1² − 1), or within two in log likelihood.
+RIVAL_SHARE, RIVAL_DEVIANCE = 0.21, 4
+EDGE_SDS = 1.35  # a normal cut off at its peak has its mean 1.32 SDs from the cut
+# A ridge's correlation matrix has an eigenvalue below THIN, and along it the data leave a share of
+# the prior's variance. A far thinner one is a ridge even when it is short.
+THIN, LONG = 0.25, 0.4
+VERY_THIN, SHORT = 0.05, 0.1
+INVOLVED = 0.1  # a parameter's least share of a ridge's squared direction
+
+
+def fit_warnings(fitted: Fitted, findings: Findings, diagnostics: Diagnostics) -> Iterator[Notice]:
+    solution = findings.solution
+    yield from _solver(diagnostics)
+    yield from _undetermined(fitted, findings)
+    if isinstance(solution, PaperSolution):
+        yield from _paper(fitted, solution)
+    elif findings.modes:
+        yield from _combination(fitted, findings, solution)
+        yield from _posterior(fitted, findings, solution)
+        yield from _misfit(fitted, solution)
+
+
+def _point(box: Box, unit: Float[Any, " dim"]) -> str:
+    pairs = zip(box.names, box.from_unit(unit), strict=True)
+    return ", ".join(f"{printable(name)} = {value:.4g}" for name, value in pairs)
+
+
+def _names(box: Box, chosen: np.ndarray) -> str:
+    return listed(name for name, keep in zip(box.names, chosen, strict=True) if keep)
+
+
+def _solver(diagnostics: Diagnostics) -> Iterator[Notice]:
+    r_hat, ess, acceptance = diagnostics.r_hat, diagnostics.ess, diagnostics.acceptance
+    if not diagnostics.converged:
+        yield Notice(
+            "no_convergence",
+            "A solver stopped before it converged, so the estimate cannot be trusted. Try float64, "
+            "narrower ranges, or a larger penalty if the data are separable.",
+        )
+    if diagnostics.draws == 0:
+        yield Notice(
+            "sampler_failed",
+            "The sampler did not reach the posterior, so there is no estimate. Check that the "
+            "priors overlap the ranges, and narrow the ranges if the data are very precise.",
+        )
+    elif r_hat is not None and ess is not None and acceptance is not None:
+        mixed = r_hat < MOST_R_HAT and ess > LEAST_ESS and acceptance > LEAST_ACCEPTANCE
+        if not mixed:
+            yield Notice(
+                "poor_mixing",
+                f"The sampler's independent runs disagree (R-hat {r_hat:.2f}, {ess:.0f} effective "
+                f"draws), so intervals and the masses of modes are rough. Raise {option('draws')}.",
+            )
+
+
+def _undetermined(fitted: Fitted, findings: Findings) -> Iterator[Notice]:
+    if (loose := spread_left(fitted, findings) >= UNDETERMINED).any():
+        yield Notice(
+            "not_determined",
+            f"The data do not determine {_names(fitted.experiment.parameters, loose)}: the "
+            "uncertainty is nearly that of the range or prior you gave. Do not quote the estimate.",
+        )
+
+
+def _boundary(box: Box, which: np.ndarray, consequence: str) -> Iterator[Notice]:
+    if which.any():
+        yield Notice(
+            "at_boundary",
+            f"The best value of {_names(box, which)} is at the edge of its range and may lie "
+            f"beyond it, so {consequence}. Widen the range, and simulate there.",
+        )
+
+
+def _paper(fitted: Fitted, solution: PaperSolution) -> Iterator[Notice]:
+    box = fitted.experiment.parameters
+    yield from _boundary(box, np.asarray(on_boundary(solution.best)), "there is no standard error")
+    if solution.singular:
+        yield Notice(
+            "singular",
+            "The distance is flat in some direction (V or W is singular), so the data do not "
+            "determine every parameter and there is no standard error. Method 'bayes' shows which.",
+        )
+    minima, objective = solution.minima, solution.objective
+    values = minima.value[minima.distinct]
+    noise = objective.weights @ fitted.eta.likelihood.variance(objective.target)
+    margin = max(
+        RIVAL_SHARE * minima.value[0], RIVAL_DEVIANCE * noise / fitted.physical.trials.sum()
+    )
+    if (rivals := int(np.sum(values <= minima.value[0] + margin))) > 1:
+        yield Notice(
+            "several_minima",
+            f"{rivals} minima fit almost equally well; the second is at "
+            f"{_point(box, minima.theta[1])}. The interval covers only the first.",
+        )
+
+
+def _combination(
+    fitted: Fitted, findings: Findings, solution: PosteriorSolution
+) -> Iterator[Notice]:
+    """A long, thin ridge: far narrower across than any one parameter would suggest."""
+    box, draws = fitted.experiment.parameters, findings.modes[0].draws / findings.prior_sd
+    if len(box) < 2 or not draws.std(axis=0).all():
+        return
+    if len(findings.modes) == 1 and not solution.mean_fits:
+        yield Notice(
+            "combination_not_determined",
+            "The posterior is a curved ridge: the data determine only combinations of the "
+            "parameters. The estimate is one central point on it, so use the joint draws.",
+        )
+        return
+    thinness = np.linalg.eigvalsh(np.corrcoef(draws.T))[0]
+    variances, axes = np.linalg.eigh(np.cov(draws.T))
+    long = variances > (SHORT if thinness < VERY_THIN else LONG)
+    mixed = (np.sum(axes**2 > INVOLVED, axis=0) > 1) & long
+    if thinness < THIN and mixed.any():
+        ridge = axes[:, np.flatnonzero(mixed)[-1]]
+        ridge *= np.sign(ridge[np.abs(ridge).argmax()])
+        falling = ridge < -(INVOLVED**0.5)
+        against = f" while lowering {_names(box, falling)}" if falling.any() else " together"
+        rising = _names(box, ridge > INVOLVED**0.5)
+        yield Notice(
+            "combination_not_determined",
+            f"Raising {rising}{against} hardly changes the fit. The data "
+            "determine only a combination of them: use the joint draws, or fix one from elsewhere.",
+        )
+
+
+def _posterior(fitted: Fitted, findings: Findings, solution: PosteriorSolution) -> Iterator[Notice]:
+    box, modes = fitted.experiment.parameters, findings.modes
+    if len(modes) > 1:
+        each = "; ".join(f"{m.mass:.0%} near {_point(box, m.draws.mean(axis=0))}" for m in modes)
+        yield Notice(
+            "several_modes",
+            f"The posterior has {len(modes)} separate modes: {each}. The estimate is a point of "
+            "the heaviest, and the interval spans them.",
+        )
+    firm = spread_left(fitted, findings) < UNDETERMINED
+    room = np.minimum(fitted.estimate, 1 - fitted.estimate) / (modes[0].draws.std(axis=0) + 1e-12)
+    yield from _boundary(box, firm & (room < EDGE_SDS), "the interval is cut off")
+    share = np.asarray(solution.emulator_share)
+    if (limited := share > 0.5).any():
+        yield Notice(
+            "emulator_limited",
+            f"Up to {share.max():.0%} of the variance of {_names(box, limited)} comes from the "
+            "emulator. More simulator runs would remove that part; more physical data, the rest.",
+        )
+
+
+def _misfit(fitted: Fitted, solution: PosteriorSolution) -> Iterator[Notice]:
+    misfit, controls = solution.misfit, fitted.experiment.controls
+    if not misfit.p_value < MISFIT_LEVEL:
+        return
+    worst = int(np.abs(misfit.z).argmax())
+    gap = fitted.unit * misfit.gap[worst]
+    meaning = "The estimate is the nearest fit, and need not be the true value."
+    if fitted.settings.method == "likelihood":
+        meaning = f"Method {quoted('likelihood')} assumes that it does: use {quoted('bayes')}."
+    yield Notice(
+        "simulator_misfit",
+        "The simulator does not match the data at any parameter value. It is most clearly off "
+        f"near {_point(controls, solution.nodes[worst])}, where it is too "
+        f"{'low' if gap > 0 else 'high'} by about {abs(gap):.2g}. {meaning}",
+    )

@@ -1,0 +1,145 @@
+"""The figures of a calibration, in the user's units. None stands where one does not exist.
+
+The field names are the keys of `to_dict()`, so each is kept for good.
+"""
+
+import dataclasses
+import math
+from dataclasses import dataclass
+from typing import Any, get_args, get_origin
+
+import numpy as np
+
+from binarycal._problem.options import Settings
+
+Point = dict[str, float]
+
+
+@dataclass(frozen=True)
+class Parameter:
+    estimate: float | None
+    sd: float | None
+    lower: float | None
+    upper: float | None
+    determined: bool
+    emulator_share: float | None
+
+
+@dataclass(frozen=True)
+class Minimum:
+    parameters: Point
+    l2_distance: float | None
+
+
+@dataclass(frozen=True)
+class ModeFigures:
+    mass: float
+    parameters: Point
+    lower: Point
+    upper: Point
+
+
+@dataclass(frozen=True)
+class Notice:
+    code: str
+    message: str
+
+
+@dataclass(frozen=True)
+class Diagnostics:
+    converged: bool
+    sampler: str | None = None
+    draws: int | None = None
+    misfit_p_value: float | None = None
+    r_hat: float | None = None
+    ess: float | None = None
+    acceptance: float | None = None
+    stages: int | None = None
+
+
+@dataclass(frozen=True)
+class TableSize:
+    settings: int
+    trials: float
+    dropped: int
+    dispersion: float
+
+
+@dataclass(frozen=True)
+class Tables:
+    physical: TableSize
+    simulated: TableSize | None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Stated(Settings):
+    controls: dict[str, list[float | str]]
+    parameters: dict[str, list[float | str]]
+    priors: dict[str, str]
+
+
+@dataclass(frozen=True)
+class Hyperparameters:
+    lengthscale: float | list[float]
+    amplitude: float
+    mean: float
+    centres: int
+
+
+@dataclass(frozen=True)
+class FailedRun:
+    inputs: Point
+    error: str
+
+
+@dataclass(frozen=True)
+class Record:
+    method: str
+    parameters: dict[str, Parameter]
+    level: float
+    l2_distance: float | None
+    minima: list[Minimum]
+    modes: list[ModeFigures]
+    warnings: list[Notice]
+    diagnostics: Diagnostics
+    data: Tables
+    settings: Stated
+    hyperparameters: dict[str, Hyperparameters | None]
+    versions: dict[str, str]
+    note: str | None = None  # from a built-in example
+    failed_runs: list[FailedRun] | None = None  # from the sequential loop
+
+    def warns(self, code: str) -> bool:
+        return any(warning.code == code for warning in self.warnings)
+
+
+def to_json(record: Record) -> dict[str, Any]:
+    """Plain values, which strict JSON can hold."""
+    document = _plain(dataclasses.asdict(record))
+    absent = [key for key in ("note", "failed_runs") if document[key] is None]
+    return {key: value for key, value in document.items() if key not in absent}
+
+
+def from_json(value: Any, kind: Any = Record) -> Any:
+    """The inverse of `to_json`, led by the fields' types."""
+    inner = get_args(kind)
+    if value is None:
+        return None
+    if dataclasses.is_dataclass(kind):
+        given = (f for f in dataclasses.fields(kind) if f.name in value)
+        return kind(**{f.name: from_json(value[f.name], f.type) for f in given})  # type: ignore[operator]
+    if get_origin(kind) is list:
+        return [from_json(item, inner[0]) for item in value]
+    if get_origin(kind) is dict:
+        return {key: from_json(item, inner[1]) for key, item in value.items()}
+    return from_json(value, inner[0]) if inner[1:] == (type(None),) else value
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

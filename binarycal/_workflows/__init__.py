@@ -1,1 +1,0 @@
-"""Workflows: what users call, built from the tables and the compiled core."""

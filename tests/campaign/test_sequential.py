@@ -1,0 +1,231 @@
+import multiprocessing
+import os
+import signal
+import sqlite3
+import subprocess
+import sys
+from concurrent.futures import Future, ProcessPoolExecutor
+from contextlib import closing
+from pathlib import Path
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from support import UNIT, codes, figures, observed, slope
+
+import binarycal as bc
+
+RANGES = {"controls": {"x": UNIT}, "parameters": {"a": UNIT}}
+RANGES |= {"outcome": "y", "trials": "n", "budget": 400}
+
+
+def run_slope(x, theta, rng):
+    return rng.random() < slope(x[0], theta[0])
+
+
+def loop(simulator=run_slope, **options):
+    physical = observed(lambda x: slope(x, 0.6))
+    return bc.calibrate_sequentially(physical, simulator, **RANGES | options)
+
+
+@pytest.fixture(scope="module")
+def looped():
+    return loop()
+
+
+def test_the_loop_finds_the_truth_with_its_budget(looped):
+    assert looped.runs.n.sum() == 400
+    assert abs(looped.estimate["a"] - 0.6) < 3 * figures(looped)["sd"]
+
+
+def test_the_loop_gathers_its_runs_near_the_answer(looped):
+    steered, filled = (
+        np.average((result.runs.a - 0.6).abs() < 0.25, weights=result.runs.n)
+        for result in (looped, loop(rounds=1))
+    )
+    assert filled == pytest.approx(0.5, abs=0.02)
+    assert steered > 0.5 + 3 * (0.25 / 400) ** 0.5  # beyond the chance of a random design
+
+
+def test_a_growing_table_keeps_its_program(looped, caplog):
+    with jax.log_compiles():
+        loop(budget=500, rounds=7, seed=1)
+    assert not caplog.records
+
+
+def test_a_process_pool_gives_the_same_result(looped):
+    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+        assert loop(executor=pool).to_dict() == looped.to_dict()
+
+
+def test_a_killed_loop_loses_and_repeats_no_run(looped, tmp_path):
+    store = tmp_path / "runs.sqlite"
+    script = (
+        "import itertools, os, signal, sys, conftest, test_sequential as t\n"
+        "calls = itertools.count()\n"
+        "def dying(x, theta, rng):\n"
+        "    if next(calls) == 150: os.kill(os.getpid(), signal.SIGKILL)\n"
+        "    return t.run_slope(x, theta, rng)\n"
+        "t.loop(dying, store=sys.argv[1])"
+    )
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
+    killed = subprocess.run([sys.executable, "-c", script, store], env=environment)
+    assert killed.returncode == -signal.SIGKILL
+    calls = []
+    resumed = loop(lambda x, theta, rng: calls.append(1) or run_slope(x, theta, rng), store=store)
+    assert len(calls) == 250
+    assert resumed.to_dict() == looped.to_dict()
+    with pytest.raises(bc.InputError, match=r"other settings \('seed'\)"):
+        loop(store=store, seed=1)
+
+
+def test_a_store_from_the_first_release_resumes(tmp_path):
+    store = tmp_path / "runs.sqlite"
+    store.write_bytes((Path(__file__).parents[1] / "saved" / "format1_runs.sqlite").read_bytes())
+    calls = []
+    resumed = loop(lambda x, theta, rng: calls.append(1) or run_slope(x, theta, rng), store=store)
+    assert len(calls) == 250
+    assert resumed.runs.n.sum() == 400
+
+
+def test_another_file_is_never_used_as_a_store(tmp_path):
+    (tmp_path / "notes.txt").write_text("not a database, and worth keeping")
+    sqlite3.connect(tmp_path / "other.db").execute("CREATE TABLE mine (a)").connection.close()
+    for path in tmp_path.iterdir():
+        before = path.read_bytes()
+        with pytest.raises(bc.InputError, match="new file"):
+            loop(store=path)
+        assert path.read_bytes() == before
+
+
+def test_failed_runs_are_recorded_and_reported():
+    def flaky(x, theta, rng):
+        luck = rng.random()
+        if luck < 0.05:
+            raise RuntimeError("diverged")
+        return (
+            [np.nan, 0.5, None, "1", 2][int(luck * 1e4) % 5]
+            if luck < 0.1
+            else run_slope(x, theta, rng)
+        )
+
+    found = loop(flaky)
+    failed = found.to_dict()["failed_runs"]
+    assert "failed_runs" in codes(found)
+    assert len(failed) + found.runs.n.sum() == 400
+    assert {run["error"].split()[0] for run in failed} == {"raised", "returned"}
+
+
+def test_a_simulator_that_always_fails_can_be_mended(looped, tmp_path):
+    with pytest.raises(bc.InputError, match="ZeroDivisionError"):
+        loop(lambda x, theta, rng: 1 // 0, store=tmp_path / "runs")
+    assert loop(store=tmp_path / "runs").to_dict() == looped.to_dict()
+    with pytest.raises(bc.InputError, match=r"\(x, theta, rng\)"):
+        loop(lambda x, theta: 1)
+
+
+def test_a_simulator_that_exits_is_a_failed_run():
+    def exiting(x, theta, rng):
+        return sys.exit("diverged") if x[0] < 0.1 else run_slope(x, theta, rng)
+
+    failed = loop(exiting, rounds=1).to_dict()["failed_runs"]
+    assert {run["error"] for run in failed} == {"raised SystemExit: diverged"}
+
+
+def test_an_outage_stops_the_loop_and_costs_no_budget(looped, tmp_path):
+    calls = []
+
+    def licensed(x, theta, rng):
+        calls.append(1)
+        if len(calls) > 100:
+            raise ConnectionError("no licence")
+        return run_slope(x, theta, rng)
+
+    stopped = loop(licensed, store=tmp_path / "runs")
+    assert (len(calls), stopped.runs.n.sum()) == (200, 100)
+    assert "the loop stopped" in stopped.warnings[-1]["message"]
+    assert loop(store=tmp_path / "runs").to_dict() == looped.to_dict()
+
+
+def test_a_store_takes_a_larger_budget_and_another_method(tmp_path):
+    store, calls = tmp_path / "runs", []
+    loop(store=store, rounds=1)
+    grown = loop(
+        lambda x, theta, rng: calls.append(1) or run_slope(x, theta, rng),
+        store=store,
+        budget=500,
+        method="paper",
+    )
+    assert (len(calls), grown.runs.n.sum()) == (100, 500)
+    with pytest.raises(bc.InputError, match="already holds 500"):
+        loop(store=store)
+
+
+def test_the_papers_method_is_steered_by_the_same_programs(looped, caplog):
+    loop(method="paper", rounds=1)
+    with jax.log_compiles():
+        found = loop(method="paper")
+    assert not caplog.records
+    pd.testing.assert_frame_equal(found.runs, looped.runs)
+
+
+def test_runs_are_stored_while_others_are_still_being_submitted(tmp_path):
+    class Interrupted:
+        left = 60
+
+        def submit(self, function, task):
+            self.left -= 1
+            if self.left < 0:
+                raise KeyboardInterrupt
+            future = Future()
+            future.set_result(function(task))
+            return future
+
+    with pytest.raises(KeyboardInterrupt):
+        loop(executor=Interrupted(), store=tmp_path / "runs")
+    with closing(sqlite3.connect(tmp_path / "runs")) as database:
+        assert database.execute("SELECT count(outcome) FROM runs").fetchone() == (60,)
+
+
+def crashing(x, theta, rng):
+    os._exit(1)
+
+
+@pytest.mark.parametrize(
+    ("simulator", "words"), [(crashing, "worker of the executor died"), (lambda *_: 1, "`def`")]
+)
+def test_trouble_with_a_process_pool_is_explained(simulator, words):
+    pool = ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))
+    with pool, pytest.raises(bc.InputError, match=words):
+        loop(simulator, executor=pool)
+
+
+def test_counts_use_the_exposure_of_a_run():
+    from test_counts import rate, tables
+
+    found = bc.calibrate_sequentially(
+        tables()[0],
+        lambda x, theta, rng: rng.poisson(20 * rate(x[0], theta[0])),
+        **RANGES,
+        family="poisson",
+        exposure=20,
+    )
+    assert found.runs.n.sum() == 20 * 400
+    assert figures(found)["estimate"] == pytest.approx(0.6, abs=3 * figures(found)["sd"])
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"success": 0}, "would clash"),
+        ({"success": "no"}, "would clash"),
+        ({"family": "poisson"}, "Give `exposure`"),
+        ({"family": "poisson", "exposure": -1}, "positive number"),
+        ({"exposure": 2}, "is for family"),
+        ({"simulator": lambda x, theta, rng: 0}, "gave 0 in all 400 runs"),
+    ],
+)
+def test_bad_settings(options, words):
+    with pytest.raises(bc.InputError, match=words):
+        loop(**options)

@@ -1,0 +1,137 @@
+import io
+import json
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+from support import fit, observed, simulated, slope
+
+import binarycal as bc
+from binarycal._cli.main import main
+
+NAMES = ["--outcome", "y", "--trials", "n", "--control", "x=0:1", "--parameter", "a=0:1"]
+
+
+@pytest.fixture
+def files(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    observed(lambda x: slope(x, 0.6)).to_csv("real.csv", index=False)
+    simulated(slope).to_csv("runs.csv", index=False)
+    return ["calibrate", "real.csv", "runs.csv", *NAMES]
+
+
+def python(script, **environment):
+    command = [sys.executable, "-c", script]
+    return subprocess.run(command, capture_output=True, text=True, env=os.environ | environment)
+
+
+def test_json_is_what_python_gives(files, capsys):
+    assert main([*files, "--json", "--seed", "4"]) == 0
+    assert json.loads(capsys.readouterr().out) == fit("real.csv", "runs.csv", seed=4).to_dict()
+
+
+def test_results_and_warnings_go_to_their_own_streams(capsys):
+    assert main(["example", "putting", "--method", "paper"]) == 0
+    out, err = capsys.readouterr()
+    assert float(out.split("\nsigma")[1].split()[0]) == pytest.approx(1.44, abs=0.03)
+    assert "uneven_design" in err and "Warning" not in out
+
+
+def test_from_a_design_to_a_report_and_the_next_runs(files, capsys, tmp_path):
+    assert (
+        main(["design", *NAMES[4:], "--size", "400", "--replicates", "5", "--output", "plan.csv"])
+        == 0
+    )
+    plan = pd.read_csv("plan.csv")
+    plan.assign(y=np.random.default_rng(0).random(2000) < slope(plan.x, plan.a)).to_csv("runs.csv")
+    assert main([*files, "--save", "fit.bcal"]) == 0
+    printed = capsys.readouterr().out
+    assert main(["show", "fit.bcal", "--report", "fit.html"]) == 0
+    assert capsys.readouterr().out == printed
+    assert "<img" in (tmp_path / "fit.html").read_text()
+    assert main(["propose", "fit.bcal", "--size", "7"]) == 0
+    proposed = pd.read_csv(io.StringIO(capsys.readouterr().out))
+    pd.testing.assert_frame_equal(proposed, bc.load("fit.bcal").propose(7))
+
+
+def test_a_study_of_the_users_problem(files, capsys, tmp_path):
+    (tmp_path / "my_model.py").write_text("def p(x, t): return x[0] * t[0]")
+    (tmp_path / "mine.py").write_text(
+        "import binarycal as bc, my_model\n"
+        "P = bc.Problem(my_model.p, controls={'x': (0, 1)},\n"
+        "               parameters={'=a': (0, 1)}, truth={'=a': 0.7})"
+    )
+    command = "study mine.py:P --size 20:50 --method centre --replicates 3 --json --output t.csv"
+    assert main([*command.split(), "--chunk", "2"]) == 0
+    (row,) = json.loads(capsys.readouterr().out)
+    assert row["bias"] == pytest.approx(-0.2) and row["coverage"] is None
+    assert list(pd.read_csv("t.csv").parameter) == ["'=a"] * 3
+    assert main(command.replace(":P", "").split()) == 2
+    assert "mine.py:NAME" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("extra", "words"),
+    [
+        (["--outcome", "yy"], "Did you mean 'y'"),
+        (["--parameter", "b=1:x"], "is not NAME"),
+        (["--parameter", "b=2:1"], "reversed"),
+        (["--control", "x"], "named twice"),
+        (["--method", "\x1b[31m"], "\\x1b"),
+        (["--save", "real.csv"], "input"),
+        (["--report", "no/such/page.html"], "does not exist"),
+        (["--save", "same", "--report", "./same"], "same file"),
+        (["--meth", "paper"], "unrecognized"),
+    ],
+)
+def test_bad_input_gets_one_message_before_any_fit(files, capsys, monkeypatch, extra, words):
+    monkeypatch.setattr("binarycal._api.calibrate.fit_experiment", None)
+    assert main(files + extra) == 2
+    out, err = capsys.readouterr()
+    assert out == "" and err.count("\n") == 1 and words in err
+
+
+def test_help_loads_no_jax():
+    done = python(
+        "import sys, atexit; atexit.register(lambda: print('jax' in sys.modules))\n"
+        "from binarycal._cli.main import main; main(['calibrate', '--help'])"
+    )
+    assert "--outcome" in done.stdout and done.stdout.endswith("False\n")
+
+
+def test_importing_changes_no_jax_setting():
+    done = python(
+        "import jax; before = dict(jax.config.values)\n"
+        "import binarycal as bc; [getattr(bc, name) for name in bc.__all__]\n"
+        "print([k for k, v in before.items() if jax.config.values[k] != v])"
+    )
+    assert done.stdout == "[]\n"
+
+
+def test_a_damaged_or_unwritable_cache_never_stops_a_run(tmp_path):
+    script = (
+        "import binarycal as bc, numpy as np; bc.enable_cache()\n"
+        "from binarycal._runtime.compiling import compiled\n"
+        "import jax.numpy as jnp; print(compiled(jnp.linalg.cholesky)(np.eye(2) + 3))"
+    )
+    cache = tmp_path / "cache"
+    first = python(script, BINARYCAL_CACHE=str(cache))
+    entries = [*cache.glob("*-cache"), *cache.glob("trace-*")]
+    assert first.returncode == 0 and entries
+    sizes = [entry.stat().st_size for entry in entries]
+    assert python(script, BINARYCAL_CACHE=str(cache)).stdout == first.stdout
+    for entry in entries:
+        entry.write_bytes(entry.read_bytes()[:40])
+    for folder in (cache, entries[0] / "below-a-file"):
+        again = python(script, BINARYCAL_CACHE=str(folder))
+        assert (again.returncode, again.stdout) == (0, first.stdout)
+        assert "Warning" not in again.stderr
+    assert all(e.stat().st_size > 0.8 * size for e, size in zip(entries, sizes, strict=True))
+
+
+def test_the_cache_folder_may_start_with_a_tilde(tmp_path):
+    done = python("import binarycal as bc; print(bc.enable_cache('~/kept'))", HOME=str(tmp_path))
+    assert done.stdout.strip() == str(tmp_path / "kept")

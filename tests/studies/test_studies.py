@@ -1,0 +1,204 @@
+import os
+import signal
+import subprocess
+import sys
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+
+import binarycal as bc
+from binarycal._studies import chunks
+
+SMALL = {"problem": "example1", "sizes": [(50, 100)], "methods": ["paper"], "replicates": 12}
+SQUARE = {"controls": {"x": (0, 1)}, "parameters": {"a": (0, 1)}}
+
+
+@pytest.fixture(scope="module")
+def small():
+    return bc.study(**SMALL)
+
+
+def assert_same(first, second):
+    pd.testing.assert_frame_equal(first.reset_index(drop=True), second, atol=1e-6)
+
+
+def test_the_summary_is_that_of_the_table(small):
+    table, row = small.table, small.summary().iloc[0]
+    error = table.estimate.to_numpy() - 0.3
+    assert (row.replicates, row.failed) == (12, 0)
+    assert row.bias == pytest.approx(error.mean())
+    assert row.bias_se == pytest.approx(error.std(ddof=1) / 12**0.5)
+    assert row.rmse == pytest.approx(np.sqrt(np.mean(error**2)))
+    assert row.coverage == ((table.lower <= 0.3) & (table.upper >= 0.3)).sum() / 12
+    assert table.asymptotic_sd.to_numpy() == pytest.approx((0.19069 / 50) ** 0.5, rel=1e-3)
+
+
+def test_a_replicate_depends_only_on_the_seed_and_its_index(small):
+    assert_same(small.table[:7], bc.study(**SMALL | {"replicates": 7}, chunk=3).table)
+    assert not np.allclose(bc.study(**SMALL, seed=1).table.estimate, small.table.estimate)
+
+
+def test_several_lanes_on_one_device_change_nothing(small, monkeypatch):
+    """This is how a GPU runs. On a CPU, batched LAPACK calls could leave it waiting for ever."""
+    monkeypatch.setattr(chunks, "CPU_LANES", 4)
+    assert_same(small.table, bc.study(**SMALL).table)
+
+
+def test_sharding_over_several_devices_changes_nothing(small, tmp_path):
+    script = (
+        "import sys, jax, conftest, binarycal as bc, test_studies as t\n"
+        "assert jax.local_device_count() == 3\n"
+        "lanes = t.chunks.over_devices(lambda x: x + 1, jax.numpy.arange(6))\n"
+        "assert len(lanes.sharding.device_set) == 3\n"
+        "bc.study(**t.SMALL).table.to_parquet(sys.argv[1])"
+    )
+    environment = os.environ | {
+        "XLA_FLAGS": "--xla_force_host_platform_device_count=3",
+        "PYTHONPATH": os.pathsep.join(sys.path),
+    }
+    subprocess.run([sys.executable, "-c", script, tmp_path / "t"], env=environment, check=True)
+    assert_same(small.table, pd.read_parquet(tmp_path / "t"))
+
+
+def test_a_users_problem_with_the_exact_simulator():
+    problem = bc.Problem(
+        lambda x, theta: 1 - jnp.exp(-theta[0] * x[0]),
+        controls={"age": (1, 50)},
+        parameters={"rate": (0.005, 0.5, "log")},
+    )
+    found = bc.study(problem, [(70, 0)], methods=["bayes", "centre"], replicates=60)
+    bayes, centre = (row for _, row in found.summary().iterrows())
+    assert found.table.truth.nunique() == 60
+    assert found.table.query("method == 'centre'").estimate.to_numpy() == pytest.approx(0.05)
+    assert bayes.rmse < 0.8 * centre.rmse
+    assert bayes.coverage > 0.85
+
+
+def test_an_imperfect_simulators_target_is_the_l2_minimiser():
+    from scipy.optimize import minimize_scalar
+
+    x = np.linspace(0.05, 1, 20001)
+    best = minimize_scalar(
+        lambda r: np.mean((0.75 * np.expm1(-4 * x) - np.expm1(-r * x)) ** 2), (1, 3)
+    )
+    found = bc.study("imperfect", [(50, 0)], methods=["centre"], replicates=1)
+    assert found.table.truth[0] == pytest.approx(best.x, rel=1e-3)
+
+
+def test_the_naive_method_beats_the_centre_on_an_easy_problem():
+    found = bc.study("steep", [(100, 300)], methods=["naive", "centre"], replicates=4)
+    naive, centre = found.summary().query("parameter == 'threshold'").rmse
+    assert naive < centre
+
+
+def test_failed_replicates_are_counted_and_kept():
+    problem = bc.Problem(
+        lambda x, theta: 0.02 * (x[0] + theta[0]), controls={"x": (0, 1)}, parameters={"a": (0, 1)}
+    )
+    found = bc.study(problem, [(50, 100)], methods=["paper"], replicates=20)
+    row = found.summary().iloc[0]  # with no success at all, KLR's intercept never converges
+    assert len(found.table) == row.replicates == 20
+    assert 0 < row.failed == found.table.estimate.isna().sum() < 20
+
+
+def test_an_interrupted_study_resumes_and_refuses_other_settings(small, tmp_path):
+    class Counting(ThreadPoolExecutor):
+        def __init__(self, allowed):
+            super().__init__(1)
+            self.allowed, self.submitted = allowed, 0
+
+        def submit(self, function, task):
+            self.submitted += 1
+            return super().submit(function if self.submitted <= self.allowed else int, task)
+
+    options = SMALL | {"chunk": 2, "checkpoint": tmp_path / "study"}
+    with Counting(4) as first, pytest.raises(TypeError):
+        bc.study(**options, executor=first)
+    next((tmp_path / "study").glob("chunk*")).write_bytes(b"torn")
+    with Counting(6) as second:
+        assert_same(small.table, bc.study(**options, executor=second).table)
+    assert second.submitted == 3
+    for change in ({"seed": 1}, {"problem": "example1-moving"}, {"replicates": 14}):
+        with pytest.raises(bc.InputError, match=f"other settings .'{next(iter(change))}'"):
+            bc.study(**options | change)
+
+
+def test_a_checkpoint_from_the_first_release_resumes(tmp_path, monkeypatch):
+    import shutil
+
+    shutil.copytree(Path(__file__).parents[1] / "saved" / "format1_study", tmp_path / "study")
+    monkeypatch.setattr(chunks, "_draw", None)  # nothing is left to compute
+    assert bc.study(**SMALL, checkpoint=tmp_path / "study").table.estimate.notna().sum() == 12
+
+
+def test_dask_survives_a_worker_that_is_killed(tmp_path):
+    from dask.distributed import Client, LocalCluster
+
+    options = SMALL | {"replicates": 200, "chunk": 4}
+    folder, killed = tmp_path / "study", []
+    local = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": tmp_path}
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, **local) as cluster,
+        Client(cluster) as client,
+    ):
+        client.run(bc.enable_cache)
+        victim = next(iter(client.run(os.getpid).values()))
+
+        def kill_mid_run():
+            deadline = time.monotonic() + 300
+            while not any(folder.glob("chunk*")) and time.monotonic() < deadline:
+                time.sleep(0.01)
+            os.kill(victim, signal.SIGKILL)
+            killed.append(len(list(folder.glob("chunk*"))))
+
+        thread = threading.Thread(target=kill_mid_run, daemon=True)
+        thread.start()
+        found = bc.study(**options, executor=client, checkpoint=folder)
+        thread.join()
+    assert 0 < killed[0] < 50
+    assert_same(bc.study(**options).table, found.table)
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        ({"problem": "exemple1"}, "Unknown problem"),
+        ({"sizes": (50, 400)}, "list of"),
+        ({"methods": ["best"]}, "Unknown method"),
+        ({"replicates": 10**7}, "replicates must be"),
+    ],
+)
+def test_bad_settings(change, words):
+    with pytest.raises(bc.InputError, match=words):
+        bc.study(**SMALL | change)
+
+
+def test_a_study_sees_a_change_to_a_variable_that_its_simulator_reads(tmp_path):
+    scale = [1.0]
+    problem = bc.Problem(lambda x, theta: scale[0] * theta[0] * x[0], **SQUARE, truth={"a": 0.5})
+    options = {"sizes": [(20, 0)], "methods": ["centre"], "replicates": 1}
+    before = bc.study(problem, **options, checkpoint=tmp_path).table.asymptotic_sd[0]
+    scale[0] = 0.25
+    with pytest.raises(bc.InputError, match=r"other settings \('problem'\)"):
+        bc.study(problem, **options, checkpoint=tmp_path)
+    assert bc.study(problem, **options).table.asymptotic_sd[0] > 2 * before
+
+
+@pytest.mark.parametrize(
+    ("part", "words"),
+    [
+        ({"design": lambda point: 1 + 49 * point}, "leaves the unit cube"),
+        ({"design": lambda point: np.sqrt(point)}, "design function failed"),
+        ({"reality": lambda x: np.sqrt(x[0])}, "reality function failed"),
+        ({"reality": lambda x: 2 * x[0]}, "reality function gives"),
+    ],
+)
+def test_a_bad_function_in_a_problem_is_named(part, words):
+    with pytest.raises(bc.InputError, match=words):
+        bc.study(bc.Problem(lambda x, theta: theta[0] * x[0], **SQUARE, **part), [(20, 0)])
