@@ -2,13 +2,20 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint paper notebooks
+.PHONY: demo test test-minimums lint paper notebooks
 
 demo: $(VENV)/.installed
 	$(BIN)/binarycal example putting --report putting.html
 
 test: $(VENV)/.installed-test
 	$(BIN)/pytest -n 2 --dist loadfile
+
+# The tests again, with each dependency at the least version that pyproject.toml allows.
+test-minimums: $(VENV)/.installed-test
+	$(BIN)/python -m venv --clear $(VENV)-minimums
+	$(BIN)/python tests/minimums.py > $(VENV)-minimums/constraints.txt
+	$(VENV)-minimums/bin/python -m pip install --quiet -e '.[test]' -c $(VENV)-minimums/constraints.txt
+	$(VENV)-minimums/bin/pytest -n 2 --dist loadfile $(TESTS)
 
 lint: $(VENV)/.installed-test
 	$(BIN)/ruff check .

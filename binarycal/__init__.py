@@ -4,6 +4,7 @@ from importlib import import_module as _import
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
 from binarycal._errors import CalibrationWarning, InputError
+from binarycal._runtime import process as _process  # noqa: F401  (it notes the files at import)
 
 if _TYPE_CHECKING:
     from binarycal import core, plot

@@ -11,4 +11,5 @@ jax.config.update("jax_enable_x64", True)
 # package's set their own level), and workers and subprocesses share what they compile.
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
 os.environ.setdefault("BINARYCAL_CACHE", str(Path(__file__).parents[1] / ".jax_cache"))
-bc.enable_cache()
+jax.config.update("jax_compilation_cache_dir", str(bc.enable_cache() / "jax"))
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)

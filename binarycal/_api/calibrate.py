@@ -11,7 +11,6 @@ from binarycal._inference.choices import DRAWS, Rank
 from binarycal._inference.emulator import Simulator
 from binarycal._inference.paper import Tuning
 from binarycal._problem.experiment import read_experiment
-from binarycal._problem.function import check_function
 from binarycal._problem.options import Options
 from binarycal._problem.ranges import RangeSpec
 from binarycal._tables.table import Source
@@ -45,9 +44,11 @@ def calibrate(
     """Find the parameters that bring a simulator's probabilities nearest to the real ones.
 
     Args:
-        physical: the real observations: a path, a DataFrame or a dict of arrays.
-        simulated: the simulator's runs in the same forms, or a JAX function p(x, theta) of two
-            1-D arrays, in the order named and in the user's units.
+        physical: the real observations: a path, a DataFrame or a dict of arrays; a list of
+            those; or a pattern such as "tanks/*.csv".
+        simulated: the simulator's runs in the same forms, or any function p(x, theta) of two
+            1-D arrays, in the order named and in the user's units. One that JAX cannot trace,
+            or that is too costly for the sampler, is emulated.
         outcome: the column of outcomes, or of successes where rows are grouped.
         controls: names, or a dict from name to `(low, high)` or `(low, high, "log")`.
         parameters: the same. A range that is left out comes from the data.
@@ -60,7 +61,8 @@ def calibrate(
         seed: the same seed gives the same result.
         draws: how many posterior draws, at least.
         rank: "auto", "exact", or the number of centres of the low-rank solver.
-        dtype: "float64" or "float32", whatever JAX's own setting is.
+        dtype: "float64" or "float32": the precision in which the surfaces are fitted, whatever
+            JAX's own setting is.
         progress: whether slow stages say so, on standard error.
         success: the outcome that counts as a success, for labels other than 0/1 or yes/no.
         drop_missing: leave out rows with a gap in a column that is used.
@@ -80,8 +82,6 @@ def calibrate(
         raise InputError("simulated is None. Give a table of runs, or a function p(x, theta).")
     function = simulated if callable(simulated) else None
     experiment = read_experiment(physical, None if function else simulated, options)
-    if function:
-        check_function(function, experiment.controls, experiment.parameters, family)
     fitted, findings = fit_experiment(experiment, options, function)
     return announced(Calibration(fitted, assess(fitted, findings), (physical, simulated)))
 

@@ -2,13 +2,9 @@
 
 import dataclasses
 import functools
-import os
 from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
@@ -18,12 +14,12 @@ from binarycal._campaign.rival_minima import compare
 from binarycal._display import summary
 from binarycal._display.report import summary_html, write_report
 from binarycal._errors import InputError
-from binarycal._fitting import predictions, stages
+from binarycal._fitting import predictions
+from binarycal._fitting.exports import LogTerm, emulator_function
 from binarycal._fitting.fitted import Fitted
 from binarycal._fitting.intervals import LEVEL
 from binarycal._fitting.sensitivity import sobol_table
-from binarycal._inference.emulator import Emulator, Simulator
-from binarycal._inference.term import Term
+from binarycal._inference.emulator import Simulator
 from binarycal._limits import check_level, check_seed
 from binarycal._problem.box import Box
 from binarycal._problem.experiment import read_points
@@ -31,6 +27,7 @@ from binarycal._storage import results
 from binarycal._storage.writing import check_writable
 from binarycal._tables.files import PathLike
 from binarycal._tables.rows import Rows
+from binarycal._tables.sources import paths_in
 from binarycal._tables.table import Source
 from binarycal._verdicts.record import Record, to_json
 from binarycal._verdicts.result import Result
@@ -48,8 +45,8 @@ class Calibration(Result):
     ) -> None:
         super().__init__(fitted, record)
         self._controls, self._parameters = fitted.experiment.controls, fitted.experiment.parameters
-        self._inputs = _absolute(inputs)
-        self._loaded_from = _absolute([loaded_from])  # `save` may replace this file; `report` not
+        self._inputs = paths_in(inputs)
+        self._loaded_from = paths_in([loaded_from])  # `save` may replace this file; `report` not
 
     def to_dict(self) -> dict[str, Any]:
         """All the figures, as strict JSON: None stands where one does not exist."""
@@ -103,15 +100,14 @@ class Calibration(Result):
         The columns are `physical` and `simulator`, each also with `_lower` and `_upper`. The
         simulator is the calibrated one, unless `points` has columns for the parameters.
         """
-        level, fitted, count = check_level(level), self._fitted, len(self._controls)
+        level, fitted = check_level(level), self._fitted
         values = read_points(points, self._controls, self._parameters)
-        if values.shape[1] == count:
-            unit = self._controls.to_unit(values)
-            simulator = predictions.calibrated_band(fitted, unit, level)
+        x, theta = np.hsplit(values, [len(self._controls)])
+        if theta.size:
+            simulator = predictions.simulator_band(fitted, x, theta, level)
         else:
-            unit = (self._controls + self._parameters).to_unit(values)
-            simulator = predictions.simulator_band(fitted, unit, level)
-        bands = np.vstack([predictions.physical_band(fitted, unit[:, :count], level), simulator])
+            simulator = predictions.calibrated_band(fitted, x, level)
+        bands = np.vstack([predictions.physical_band(fitted, x, level), simulator])
         names = [f"{s}{end}" for s in ("physical", "simulator") for end in ("", "_lower", "_upper")]
         index = points.index if isinstance(points, pd.DataFrame) else None
         return pd.DataFrame(bands.T, index=index, columns=names)
@@ -119,8 +115,7 @@ class Calibration(Result):
     def distance(self, points: Source) -> Float[np.ndarray, " points"]:
         """The L2 distance, √∫ (η − p)² dμ, at each row of the table `points` of parameters."""
         unit = self._parameters.to_unit(read_points(points, self._parameters))
-        objective = predictions.objective_of(self._fitted)
-        return self._fitted.unit * stages.distances(objective, unit)
+        return predictions.distances(self._fitted, unit)
 
     def sensitivity(self, *, seed: int = 0) -> pd.DataFrame:
         """A frame of each input's first-order and total Sobol index, with 95% intervals.
@@ -132,32 +127,14 @@ class Calibration(Result):
 
     def emulator(self, key: PRNGKeyArray | None = None) -> Simulator:
         """The emulator as a JAX function p(x, theta); with a key, one of its posterior draws."""
-        if self._fitted.emulator is None:
-            raise InputError("This fit was made from a function, so it has no emulator.")
-        surface = jax.tree.map(jnp.asarray, self._fitted.emulator)
-        on_cube = Emulator(surface if key is None else surface.sample(key))
-        controls, parameters, unit = self._controls.scale, self._parameters.scale, self._fitted.unit
-
-        def emulator(x: ArrayLike, theta: ArrayLike) -> Float[Array, ""]:
-            x = controls.to_unit(jnp.atleast_1d(jnp.asarray(x)), jnp)
-            return unit * on_cube(x, parameters.to_unit(jnp.atleast_1d(jnp.asarray(theta)), jnp))
-
-        return emulator
+        return emulator_function(self._fitted, key)
 
     def log_term(self, theta: Float[ArrayLike, " parameters"]) -> Float[Array, ""]:
         """The data's term in the log posterior at `theta`, as a JAX function: for `numpyro.factor`.
 
         It holds no prior, and is −∞ outside the ranges.
         """
-        term = jax.tree.map(jnp.asarray, self._term)
-        unit = self._parameters.scale.to_unit(jnp.atleast_1d(jnp.asarray(theta)), jnp)
-        inside = (jnp.abs(unit - 0.5) <= 0.5 + 1e-6).all()
-        value = term(jnp.where(inside, unit, 0.5))
-        if value.dtype == jnp.float32 and self._fitted.emulator is not None:
-            # Rounding in the emulator's variance grows with the value, and would trap a chain
-            # that starts far out. So past seven SDs the term falls only logarithmically.
-            value = jnp.maximum(value, -25) - 25 * jnp.log(jnp.maximum(value / -25, 1))
-        return jnp.where(inside, value, -jnp.inf)
+        return self._log_term(theta)
 
     def to_arviz(self) -> Any:
         """The draws, by chain, as ArviZ's inference data."""
@@ -166,11 +143,13 @@ class Calibration(Result):
         except ImportError:
             raise InputError("This needs ArviZ: install binarycal's `arviz` extra.") from None
         draws = np.moveaxis(self._parameters.from_unit(self._fitted.with_posterior().draws), -1, 0)
+        old = arviz.__version__.startswith("0.")
+        # ArviZ 1 keeps variables in a tree, whose paths a slash would split.
+        names = [name if old else name.replace("/", "∕") for name in self._parameters.names]
         groups: Any = {
-            "posterior": dict(zip(self._parameters.names, draws, strict=True)),
+            "posterior": dict(zip(names, draws, strict=True)),
             "sample_stats": {"lp": self._fitted.log_density},
         }
-        old = arviz.__version__.startswith("0.")
         return arviz.from_dict(**groups) if old else arviz.from_dict(groups)
 
     def propose(self, n: int, *, seed: int = 0) -> pd.DataFrame:
@@ -220,12 +199,8 @@ class Calibration(Result):
         write_report(self, check_writable(path, [*self._inputs, *self._loaded_from]))
 
     @functools.cached_property
-    def _term(self) -> Term:
-        # The first use may be inside the user's trace, which another thread does not see.
-        with ThreadPoolExecutor(1) as thread:
-            return thread.submit(
-                self._fitted.term, self._fitted.with_posterior().settings.method
-            ).result()
+    def _log_term(self) -> LogTerm:
+        return LogTerm(self._fitted.with_posterior())
 
     def _frame(self, rows: Rows, box: Box) -> pd.DataFrame:
         settings = self._fitted.settings
@@ -248,8 +223,3 @@ def load(path: PathLike, *, simulator: Simulator | None = None) -> Calibration:
         The `Calibration`.
     """
     return Calibration(*results.load(path, simulator), loaded_from=path)
-
-
-def _absolute(sources: Iterable[object]) -> list[str]:
-    paths = (path for path in sources if isinstance(path, str | os.PathLike))
-    return [os.path.abspath(os.path.expanduser(path)) for path in paths]

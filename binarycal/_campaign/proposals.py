@@ -35,7 +35,7 @@ def propose(fitted: Fitted, count: int, seed: int, failed_runs: int = 0) -> pd.D
     # Each round gets its own candidates, even if the seed is left alone.
     stream = len(experiment.simulated.trials) + failed_runs
     weight = np.asarray(fitted.unit / fitted.dispersion[1] * max(1.0, count / PICKS))
-    term = fitted.term(fitted.settings.method)
+    term = fitted.term()
     picks = _choose(key_from(seed, stream), term, _plausible(fitted), weight)
     unit = picks[np.arange(count) % PICKS]
     unit[PICKS:] += np.random.default_rng([seed, stream]).uniform(

@@ -11,13 +11,12 @@ from jaxtyping import Float
 from binarycal._campaign.runner import Runner, check_exposure, check_runner, run_all
 from binarycal._errors import CalibrationWarning, InputError
 from binarycal._fitting.fitted import Fitted
+from binarycal._fitting.host import HOST
 from binarycal._fitting.intervals import LEVEL
-from binarycal._fitting.padding import Padded
-from binarycal._inference.sizes import node_count
-from binarycal._inference.targets import Targets, debiased_targets
-from binarycal._latent.surface import Surface
+from binarycal._inference.targets import Targets
+from binarycal._inference.weighing import loss_targets
 from binarycal._limits import MAX_RUNS, check_count, check_seed
-from binarycal._runtime.compiling import compiled
+from binarycal._problem.function import at_nodes
 from binarycal._text import printable
 from binarycal._verdicts.record import Record
 
@@ -39,9 +38,10 @@ def compare(
     runs, seed = check_count("runs", runs, 1, MAX_RUNS), check_seed(seed)
     found = record.modes if len(record.modes) > 1 else record.minima[:4]
     rivals = pd.DataFrame([rival.parameters for rival in found])
-    targets = _targets(fitted.physical, fitted.eta, fitted.settings.measure)
+    targets = HOST.call(loss_targets, fitted.physical, fitted.eta, "bayes", fitted.settings.measure)
     used = targets.weights > 0
-    x = fitted.experiment.controls.from_unit(targets.nodes[used])
+    experiment, observed = fitted.experiment, fitted.settings.measure == "observed"
+    x = at_nodes(experiment.controls, experiment.physical.inputs, targets.nodes, observed)[used]
     if runs < LEAST_REPEATS * len(x):
         raise InputError(f"runs must be at least {LEAST_REPEATS * len(x)} to cover the controls.")
 
@@ -91,9 +91,3 @@ def _squared_distances(
     from_data = 4 * np.sum(gaps @ targets.noise[np.ix_(used, used)] * gaps, axis=-1)
     variance = from_runs[:, None] + from_runs + from_data
     return square, np.sqrt(variance * (1 - np.eye(len(square))))
-
-
-@compiled
-def _targets(physical: Padded, eta: Surface, measure: str) -> Targets:
-    data = physical.data()
-    return debiased_targets(data, eta, measure, node_count(data))

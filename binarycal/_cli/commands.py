@@ -5,6 +5,7 @@ import os
 import runpy
 import sys
 from collections.abc import Iterable, Sequence
+from contextlib import ExitStack
 from typing import TYPE_CHECKING, Any
 
 import binarycal as bc
@@ -20,12 +21,19 @@ Ranges = Sequence[tuple[str, Any]]
 
 
 def calibrate(
-    physical: str, simulated: str, controls: Ranges, parameters: Ranges, **options: Any
+    physical: str, simulated: list[str], controls: Ranges, parameters: Ranges, **options: Any
 ) -> None:
     outputs = _outputs(options, [physical, simulated])
     bc.enable_cache()
     options |= {"controls": _by_name(controls), "parameters": _by_name(parameters)}
-    _present(bc.calibrate(physical, simulated, **options), **outputs)
+    try:
+        fit = bc.calibrate(physical, simulated, **options)
+    except bc.InputError as error:
+        if len(simulated) > 1 and "has no column" in str(error):
+            hint = "Only the first file is physical: put a pattern for several in quotes."
+            raise bc.InputError(f"{error} {hint}") from None
+        raise
+    _present(fit, **outputs)
 
 
 def example(name: str, **options: Any) -> None:
@@ -62,12 +70,12 @@ def study(problem: str, **options: Any) -> None:
     bc.enable_cache()
     found = bc.study(_users_problem(script, name) if script else problem, **options)
     table = found.summary()
+    if "output" in outputs:
+        write_csv(found.table, outputs["output"])
     if outputs.get("json"):
         _print_json(table.astype(object).where(table.notna(), None).to_dict("records"))
     else:
         print(found)
-    if "output" in outputs:
-        write_csv(found.table, outputs["output"])
 
 
 def _users_problem(script: str, name: str) -> "bc.Problem":
@@ -94,7 +102,7 @@ def _by_name(ranges: Ranges) -> dict[str, Any]:
     return dict(ranges)
 
 
-def _outputs(options: dict[str, Any], inputs: Iterable[str]) -> dict[str, Any]:
+def _outputs(options: dict[str, Any], inputs: Iterable[object]) -> dict[str, Any]:
     """Take the output options out of `options`, refusing any path that could not be written."""
     outputs: dict[str, Any] = {
         key: options.pop(key) for key in ("json", "save", "report", "output") if key in options
@@ -111,19 +119,25 @@ def _present(
     from binarycal._verdicts.result import parts  # this loads JAX
 
     record = parts(fit)[1]
-    try:
-        if save:
-            fit.save(save)
-    finally:  # a full disk must not cost the answer as well
+
+    def summarise() -> None:
         if json:
             _print_json(fit.to_dict())
         else:
             print(summary.as_text(record, warnings=False), flush=True)
         for line in summary.warning_lines(record):
             print(line, file=sys.stderr)
-    if report:
-        fit.report(report)
-        print(f"Wrote {printable(report)}.", file=sys.stderr)
+
+    def write_report(path: str) -> None:
+        fit.report(path)
+        print(f"Wrote {printable(path)}.", file=sys.stderr)
+
+    with ExitStack() as outputs:  # last in, first out; one that fails does not cost the others
+        if report:
+            outputs.callback(write_report, report)
+        outputs.callback(summarise)
+        if save:
+            fit.save(save)
 
 
 def _print_json(value: Any) -> None:
@@ -134,4 +148,5 @@ def _write(table: "pd.DataFrame", output: str | None = None) -> None:
     if output:
         write_csv(table, output)
     else:
-        sys.stdout.write(csv_text(table))
+        lines = csv_text(table).split("\n")
+        sys.stdout.write("\n".join(map(printable, lines) if sys.stdout.isatty() else lines))

@@ -3,19 +3,24 @@
 import atexit
 import gc
 import os
+import signal
+import socket
 import sys
+import threading
 import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 
 import binarycal as bc
-from binarycal._cli import commands
 from binarycal._cli.parser import make_parser
+from binarycal._text import printable
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     if arguments is None:  # the process is ours, and collections would take a tenth of a short run
         gc.set_threshold(50_000)
         atexit.register(gc.freeze)
+        _exit_on_interrupt()
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):  # a name that the terminal cannot show is no crash
             stream.reconfigure(errors="backslashreplace")
@@ -28,6 +33,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         elif name is None:
             parser.print_help()
         else:
+            from binarycal._cli import commands  # it loads pandas, which help does not need
+
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", bc.CalibrationWarning)  # printed with the result
                 getattr(commands, name)(**options)
@@ -37,7 +44,39 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return 2
     except KeyboardInterrupt:
         return 130
-    except BrokenPipeError:  # as after `| head`
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 141
+    except OSError as error:  # files report their own, so this is the standard output's
+        with suppress(OSError, ValueError):
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        if isinstance(error, BrokenPipeError):  # as after `| head`
+            return 141
+        reason = printable(error.strerror or error).lower()
+        print(
+            f"binarycal: error: Cannot write the output: {reason}. Send it elsewhere.",
+            file=sys.stderr,
+        )
+        return 2
     return 0
+
+
+def _exit_on_interrupt() -> None:
+    """End the process from a thread of its own, at once.
+
+    Python's own handler waits for the compiler to return, is lost if it runs during a collection,
+    and then tears JAX down under its running threads.
+    """
+    if signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+        return
+    reader, writer = socket.socketpair()
+    writer.setblocking(False)
+
+    def watch() -> None:
+        with reader, writer:
+            while reader.recv(1)[0] != signal.SIGINT:
+                pass
+            if writing := sys.modules.get("binarycal._storage.writing"):
+                getattr(writing, "remove_drafts", lambda: None)()
+            os._exit(130)
+
+    signal.signal(signal.SIGINT, lambda *_: None)
+    signal.set_wakeup_fd(writer.fileno())
+    threading.Thread(target=watch, daemon=True).start()

@@ -53,8 +53,8 @@ def make_parser() -> argparse.ArgumentParser:
         )
 
     sub = command("calibrate", "estimate parameters from a physical and a simulated table")
-    sub.add_argument("physical", help="the table of real observations")
-    sub.add_argument("simulated", help="the table of simulator runs")
+    sub.add_argument("physical", help="the real observations: a file, a quoted pattern, or -")
+    sub.add_argument("simulated", nargs="+", help="the simulator's runs: files, patterns, or -")
     _ranges(sub, required=True)
     _options(sub, "columns")
     _options(sub, "fitting", "numerics", "seed")

@@ -46,6 +46,18 @@ def remarks(record: Record) -> list[str]:
     if record.l2_distance is not None:
         scale = "probability" if record.settings.family == "binomial" else "rate"
         lines.append(f"L2 distance {record.l2_distance:.3g} (root mean square gap in {scale}).")
+    if record.function and record.function.reason:
+        most = max(figures.emulator_share or 0 for figures in record.parameters.values()) + 0.005
+        carried = f"The emulator's error is carried, and makes up at most {most:.0%} of a variance"
+        lines.append(
+            f"The function was emulated from {record.function.calls:,} calls, since "
+            f"{record.function.reason}. "
+            + (
+                "The paper's interval leaves out the emulator's error."
+                if record.method == "paper"
+                else f"{carried}."
+            )
+        )
     if record.data.simulated is None:
         return lines
     shares = [

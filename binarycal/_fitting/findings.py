@@ -1,5 +1,6 @@
 """What a fit found out about itself, and which parameters it leaves undetermined."""
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,15 @@ from binarycal._latent.checks import Checks
 UNDETERMINED = 0.75
 
 
+@dataclass(frozen=True)
+class Route:
+    """How the user's function was used."""
+
+    route: str  # "direct" or "emulated"
+    reason: str | None  # for emulating it
+    calls: int  # the points at which it was evaluated
+
+
 class Findings(NamedTuple):
     solution: Solution
     modes: list[Mode]
@@ -21,6 +31,8 @@ class Findings(NamedTuple):
     prior_sd: Float[np.ndarray, " parameters"]
     physical: Checks
     emulator: Checks | None
+    route: Route | None
+    jumps: list[str]  # the controls in which the function jumps, where the measure looks
 
 
 def spread_left(fitted: Fitted, findings: Findings) -> Float[np.ndarray, " parameters"]:
@@ -31,4 +43,4 @@ def spread_left(fitted: Fitted, findings: Findings) -> Float[np.ndarray, " param
 
 
 def undetermined(fitted: Fitted, findings: Findings) -> Bool[np.ndarray, " parameters"]:
-    return ~(spread_left(fitted, findings) < UNDETERMINED) | ~findings.solution.converged
+    return ~(spread_left(fitted, findings) < UNDETERMINED) | (not findings.solution.converged)

@@ -7,16 +7,20 @@ import numpy as np
 from jaxtyping import Float
 
 from binarycal._errors import InputError
+from binarycal._fitting.host import HOST, on_host
 from binarycal._fitting.intervals import Figures, from_draws, from_normal
-from binarycal._fitting.padding import Padded, padded
-from binarycal._inference.emulator import Emulator, Simulator
-from binarycal._inference.posterior import make_loss, make_term
+from binarycal._fitting.padding import padded
+from binarycal._fitting.stages import distance_of
+from binarycal._inference.emulator import Emulator
+from binarycal._inference.objective import Distance
 from binarycal._inference.term import Term
+from binarycal._inference.weighing import weigh
+from binarycal._latent.data import Data
+from binarycal._latent.grid import GridSurface
 from binarycal._latent.surface import Surface
 from binarycal._problem.experiment import Experiment
-from binarycal._problem.function import on_cube
+from binarycal._problem.function import Direct, Function, fingerprint
 from binarycal._problem.options import Settings
-from binarycal._runtime.compiling import compiled
 
 
 @dataclass(frozen=True)
@@ -28,8 +32,8 @@ class Fitted:
     unit: float
     dispersion: tuple[float, float]  # physical, simulated
     eta: Surface
-    emulator: Surface | None
-    function: Simulator | None  # also None in a loaded fit that was not given it again
+    emulator: Surface | GridSurface | None  # the latter stands for a function that was emulated
+    function: Function | None  # also None in a loaded fit that was not given it again
     estimate: Float[np.ndarray, " parameters"]
     best: Float[np.ndarray, " parameters"]  # where the loss is least
     covariance: Float[np.ndarray, "parameters parameters"]
@@ -38,12 +42,23 @@ class Fitted:
     function_values: Float[np.ndarray, " points"] | None = None  # by which to know it again
 
     @property
-    def physical(self) -> Padded:
+    def physical(self) -> Data:
         rows, box = self.experiment.physical, self.experiment.controls
         return padded(rows, box, self.unit, self.dispersion[0])
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Unpickling traces the function anew. If it has changed, it is not this fit's."""
+        vars(self).update(state)
+        if self.function is not None and not self.recognises(self.function):
+            vars(self)["function"] = None
+
+    def recognises(self, function: Function) -> bool:
+        assert self.function_values is not None
+        values = fingerprint(function), self.function_values
+        return bool(np.allclose(*values, rtol=1e-4, atol=1e-7, equal_nan=True))
+
     @property
-    def simulator(self) -> Simulator:
+    def simulator(self) -> Emulator | Direct:
         if self.emulator is not None:
             return Emulator(self.emulator)
         if self.function is None:
@@ -51,9 +66,7 @@ class Fitted:
                 "This fit was made from a function, which a saved file cannot hold. Give it "
                 "again: binarycal.load(path, simulator=function)."
             )
-        return on_cube(
-            self.function, self.experiment.controls, self.experiment.parameters, self.unit
-        )
+        return exact_simulator(self.function, self.experiment, self.settings, self.unit)
 
     @property
     def flat_draws(self) -> Float[np.ndarray, "draws parameters"]:
@@ -78,14 +91,26 @@ class Fitted:
         draws = self.flat_draws if self.draws.size else self.estimate[None]
         return draws[np.linspace(0, len(draws) - 1, count).astype(int)]
 
-    def term(self, method: str) -> Term:
-        return _term(
-            self.physical, self.eta, self.simulator, self.best, method, self.settings.measure
+    def term(self) -> Term:
+        settings, best = self.settings, np.asarray(self.best)
+        given = (
+            self.physical,
+            self.eta,
+            self.simulator,
+            len(best),
+            settings.method,
+            settings.measure,
         )
+        with on_host():
+            return weigh(HOST, *given, best).term  # type: ignore[arg-type]
+
+    def distance(self) -> Distance:
+        """Use it `on_host`."""
+        return distance_of(self.physical, self.eta, self.simulator, self.settings.measure)
 
 
-@compiled
-def _term(
-    physical: Padded, eta: Surface, simulator: Simulator, best: Any, method: str, measure: str
-) -> Term:
-    return make_term(make_loss(physical.data(), eta, simulator, method, measure), best)[0]
+def exact_simulator(
+    function: Function, experiment: Experiment, settings: Settings, unit: float
+) -> Direct:
+    observed = settings.measure == "observed" or settings.method == "likelihood"
+    return Direct(function, experiment.physical.inputs, observed, unit)

@@ -1,25 +1,11 @@
 """Tables as the core wants them: on the unit cube, in padded shapes."""
 
-from typing import NamedTuple
-
 import numpy as np
-from jaxtyping import Float
 
-from binarycal._latent.data import Data
+from binarycal._latent.data import Data, host_data
 from binarycal._problem.box import Box
 from binarycal._problem.experiment import Experiment
 from binarycal._tables.rows import Rows
-
-
-class Padded(NamedTuple):
-    """The arrays of a `Data`, still on the host."""
-
-    inputs: Float[np.ndarray, "rows dim"]
-    outcomes: Float[np.ndarray, " rows"]
-    trials: Float[np.ndarray, " rows"]
-
-    def data(self) -> Data:
-        return Data(*self)
 
 
 def padded_size(rows: int) -> int:
@@ -32,12 +18,12 @@ def padded_size(rows: int) -> int:
     return size
 
 
-def padded(rows: Rows, box: Box, unit: float, dispersion: float, at_least: int = 0) -> Padded:
+def padded(rows: Rows, box: Box, unit: float, dispersion: float, at_least: int = 0) -> Data:
     """Overdispersed rows count for less. Rates are in multiples of `unit`."""
     spare = padded_size(max(len(rows.trials), at_least)) - len(rows.trials)
     # Rounding gives the same bits, and so the same random choices, in any of the user's units.
     inputs = np.round(box.to_unit(rows.inputs) * 2.0**30) / 2.0**30
-    return Padded(
+    return host_data(
         np.pad(inputs, [(0, spare), (0, 0)], mode="edge"),
         np.pad(rows.outcomes / dispersion, (0, spare)),
         np.pad(rows.trials * unit / dispersion, (0, spare)),

@@ -1,25 +1,35 @@
-"""Run the compiled stages on a checked experiment."""
+"""One calibration of a checked experiment, stage by stage."""
+
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from jaxtyping import Array
 
 from binarycal._fitting import stages
 from binarycal._fitting.dispersion import fit_counts
-from binarycal._fitting.findings import Findings
-from binarycal._fitting.fitted import Fitted
+from binarycal._fitting.findings import Findings, Route
+from binarycal._fitting.fitted import Fitted, exact_simulator
 from binarycal._fitting.modes import Mode, find_modes, point_estimate
 from binarycal._fitting.padding import padded, rate_unit
-from binarycal._inference.emulator import Emulator, Simulator
+from binarycal._fitting.tabulation import tabulate, why_emulate
+from binarycal._inference.emulator import Emulator
+from binarycal._inference.nodes import sobol_points
 from binarycal._inference.paper import Tuning
+from binarycal._inference.sizes import node_count
+from binarycal._inference.weighing import LIKELIHOOD_ROWS
 from binarycal._latent.checks import Checks
+from binarycal._latent.grid import GridSurface
 from binarycal._latent.likelihoods import FAMILIES
 from binarycal._latent.surface import Surface
 from binarycal._problem.box import Box
 from binarycal._problem.checks import check_tables, check_tuning
+from binarycal._problem.distributions import describe
 from binarycal._problem.experiment import Experiment
-from binarycal._problem.function import on_cube
+from binarycal._problem.function import Direct, Function, fingerprint, probe_points
+from binarycal._problem.jumps import jumping_controls
 from binarycal._problem.options import Options, Settings
-from binarycal._problem.priors import describe, read_priors
+from binarycal._problem.priors import read_priors
 from binarycal._runtime.compiling import key_from
 from binarycal._runtime.progress import stage
 from binarycal._tables.rows import Rows
@@ -30,25 +40,25 @@ Values = np.ndarray | Array
 def fit_experiment(
     experiment: Experiment,
     options: Options,
-    function: Simulator | None = None,
+    given: Callable[..., Any] | None = None,
     expected_runs: int = 0,
 ) -> tuple[Fitted, Findings]:
-    """Padding to `expected_runs` lets a growing table keep its programs."""
+    """`given` is the function. Padding to `expected_runs` lets a growing table keep its shape."""
     check_tuning(experiment, options)
     check_tables(experiment, options)
     settings, progress = Settings.among(vars(options)), options.progress
     controls, parameters = experiment.controls, experiment.parameters
-    method, measure, dtype = settings.method, settings.measure, settings.dtype
-    prior, prior_sd = read_priors(options.priors, parameters)
+    prior = read_priors(options.priors, parameters)
     unit = rate_unit(experiment, settings.family)
-    tuning = (options.tuning or Tuning()) if method == "paper" else None
+    tuning = (options.tuning or Tuning()) if settings.method == "paper" else None
+    exact, known, jumps = _checked(given, experiment, settings, unit) if given else (None, None, [])
 
     def fit(rows: Rows, box: Box, at_least: int = 0) -> tuple[Surface, Checks, float]:
         def with_dispersion(dispersion: float) -> tuple[Surface, Checks]:
             table = padded(rows, box, unit, dispersion, at_least)
             key, likelihood = key_from(settings.seed, len(box)), FAMILIES[settings.family]
             rules = len(controls), tuning, likelihood, settings.rank
-            return stages.fit_surface(key, table, *rules, dtype=dtype)
+            return stages.fit_surface(key, table, *rules, dtype=settings.dtype)
 
         if settings.family == "poisson":
             return fit_counts(with_dispersion, rows)
@@ -56,36 +66,55 @@ def fit_experiment(
 
     with stage("Fitting the physical data (a new size of table is compiled first)", progress):
         eta, eta_checks, eta_dispersion = fit(experiment.physical, controls)
-    emulator, run_checks, run_dispersion = None, None, 1.0
-    simulator: Simulator
-    if experiment.simulated is None:
-        assert function is not None
-        simulator = on_cube(function, controls, parameters, unit)
-    else:
+    physical = padded(experiment.physical, controls, unit, eta_dispersion)
+    emulator: Surface | GridSurface | None = None
+    run_checks, run_dispersion, reason = None, 1.0, None
+    if experiment.simulated is not None:
         with stage("Fitting the emulator", progress):
-            emulator, run_checks, run_dispersion = fit(
-                experiment.simulated, controls + parameters, expected_runs
-            )
-        simulator = Emulator(emulator)
+            runs = experiment.simulated, controls + parameters, expected_runs
+            emulator, run_checks, run_dispersion = fit(*runs)
+    elif exact:
+        nodes = len(exact.settings) if exact.only_settings else node_count(physical)
+        if reason := why_emulate(exact.function, min(nodes, LIKELIHOOD_ROWS), settings.draws):
+            with stage(f"Emulating the function, since {reason}", progress):
+                emulator = tabulate(exact, physical, eta, prior, settings)
 
-    count = len(parameters)
-    given = padded(experiment.physical, controls, unit, eta_dispersion), eta, simulator, count
     with stage("Calibrating", progress):
-        solution: stages.Solution
-        if method == "paper":
-            solution = stages.solve_paper(*given, measure, dtype=dtype)
-        else:
-            sampling = method, measure, prior, settings.draws
-            solution = stages.solve_posterior(
-                key_from(settings.seed), *given, *sampling, dtype=dtype
-            )
-
+        simulator = exact if emulator is None else Emulator(emulator)
+        assert simulator is not None
+        solution = stages.solve(physical, eta, simulator, prior, settings)
     modes, estimate, *spread = _summarise(solution)
-    arrays = (np.asarray(a, float) for a in (estimate, solution.best, *spread))
-    dispersion = eta_dispersion, run_dispersion
-    fitted = Fitted(experiment, settings, unit, dispersion, eta, emulator, function, *arrays)
-    priors = describe(options.priors)
-    return fitted, Findings(solution, modes, priors, prior_sd, eta_checks, run_checks)
+    fitted = Fitted(
+        experiment,
+        settings,
+        unit,
+        (eta_dispersion, run_dispersion),
+        eta,
+        emulator,
+        exact.function if exact and not reason else None,
+        *(np.asarray(a, float) for a in (estimate, solution.best, *spread)),
+        function_values=known,  # type: ignore[misc]
+    )
+    priors = {name: describe(each) for name, each in (options.priors or {}).items()}
+    route = (
+        Route("emulated" if reason else "direct", reason, exact.function.calls) if exact else None
+    )
+    return fitted, Findings(solution, modes, priors, prior.sd, eta_checks, run_checks, route, jumps)
+
+
+def _checked(
+    given: Callable[..., Any], experiment: Experiment, settings: Settings, unit: float
+) -> tuple[Direct, np.ndarray | None, list[str]]:
+    """The function, the values by which to know it again, and the controls in which it jumps."""
+    function = Function(given, experiment.controls, experiment.parameters, settings.family)
+    exact = exact_simulator(function, experiment, settings, unit)
+    x, theta = probe_points(experiment.controls, experiment.parameters)
+    observed = exact.settings[np.linspace(0, len(exact.settings) - 1, len(x)).astype(int)]
+    function.check(observed if exact.only_settings else x, theta)
+    jumps = (
+        [] if exact.only_settings else jumping_controls(exact, sobol_points(8, theta.shape[1])[1:])
+    )
+    return exact, fingerprint(function) if function.is_frozen else None, jumps
 
 
 def _summarise(solution: stages.Solution) -> tuple[list[Mode], Values, Values, Values, Values]:
@@ -98,5 +127,5 @@ def _summarise(solution: stages.Solution) -> tuple[list[Mode], Values, Values, V
         return [], np.full(count, np.nan), np.full((count, count), np.nan), *no_draws
     flat = np.asarray(samples.draws, float).reshape(-1, count)
     modes = find_modes(flat, np.ravel(samples.log_density))
-    estimate = point_estimate(modes, bool(solution.mean_fits))
+    estimate = point_estimate(modes, solution.mean_fits)
     return modes, estimate, np.atleast_2d(np.cov(flat.T)), samples.draws, samples.log_density

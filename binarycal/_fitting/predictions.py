@@ -1,95 +1,85 @@
-"""Both surfaces at new points, with bands."""
+"""Both surfaces at new points, with bands, and the distance at new parameters."""
 
-from collections.abc import Callable
 from statistics import NormalDist
+from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from binarycal._fitting.fitted import Fitted
-from binarycal._fitting.padding import Padded
-from binarycal._inference.emulator import Emulator, Simulator
-from binarycal._inference.objective import L2Objective, fitted_objective
+from binarycal._fitting.host import HOST, on_host
 from binarycal._latent.data import scattered
 from binarycal._latent.surface import Surface
-from binarycal._problem.function import evaluate
-from binarycal._runtime.compiling import compiled
+from binarycal._problem.function import Direct
+from binarycal._runtime.compiling import in_blocks
 
 Band = Float[np.ndarray, "3 points"]  # the value, then the lower and the upper end
+Points = Float[np.ndarray, "points dim"]  # in the user's units
 
-BLOCK = 64
 BAND_DRAWS = 256
+BAND_POINTS = 1024  # at a time, which bounds the memory
 
 
-def in_blocks(function: Callable[[np.ndarray], np.ndarray], points: np.ndarray) -> np.ndarray:
-    """`function` on blocks of one shape, so any number of points shares one program."""
-    filled = np.pad(points, [(0, -len(points) % BLOCK), (0, 0)], mode="edge")
-    blocks = [function(block) for block in np.split(filled, len(filled) // BLOCK)]
-    return np.concatenate(blocks, axis=-1)[..., : len(points)]
+def physical_band(fitted: Fitted, x: Points, level: float) -> Band:
+    unit = fitted.experiment.controls.to_unit(x)
+    return fitted.unit * _quantiles(fitted.eta, unit, np.tile(_ends(level), (len(x), 1))).T
 
 
-def physical_band(fitted: Fitted, x: Float[np.ndarray, "points controls"], level: float) -> Band:
-    return fitted.unit * in_blocks(lambda block: _band(fitted.eta, block, _ends(level)), x)
-
-
-def simulator_band(
-    fitted: Fitted, points: Float[np.ndarray, "points inputs"], level: float
-) -> Band:
+def simulator_band(fitted: Fitted, x: Points, theta: Points, level: float) -> Band:
     """At given parameters. The band is the emulator's own uncertainty."""
-    simulator, controls = fitted.simulator, len(fitted.experiment.controls)
-
-    def band(block: np.ndarray) -> Band:
-        if fitted.emulator is not None:
-            return _band(fitted.emulator, block, _ends(level))
-        return np.tile(evaluate(simulator, *np.hsplit(block, [controls])), (3, 1))
-
-    return fitted.unit * in_blocks(band, points)
+    return _simulated(fitted, x, theta, np.tile(_ends(level), (len(x), 1))).T
 
 
-def calibrated_band(fitted: Fitted, x: Float[np.ndarray, "points controls"], level: float) -> Band:
+def at_estimate(fitted: Fitted, x: Points, level: float) -> Band:
+    if not np.isfinite(fitted.estimate).all():
+        return np.full((3, len(x)), np.nan)
+    theta = np.tile(fitted.experiment.parameters.from_unit(fitted.estimate), (len(x), 1))
+    return simulator_band(fitted, x, theta, level)
+
+
+def calibrated_band(fitted: Fitted, x: Points, level: float) -> Band:
     """At the estimate. The band adds the posterior's spread, where there is a posterior."""
-    band = simulator_band(fitted, np.hstack([x, np.tile(fitted.estimate, (len(x), 1))]), level)
-    if fitted.draws.size:
-        theta = fitted.spread_draws(BAND_DRAWS)
-        z = np.array([NormalDist().inv_cdf(share) for share in scattered(BAND_DRAWS)])
-
-        def ends(block: np.ndarray) -> np.ndarray:
-            values = _over_draws(fitted.simulator, block, theta, z)
-            return np.quantile(values, [(1 - level) / 2, (1 + level) / 2], axis=0)
-
-        band[1:] = fitted.unit * in_blocks(ends, x)
+    band = at_estimate(fitted, x, level)
+    if not fitted.draws.size:
+        return band
+    theta = fitted.experiment.parameters.from_unit(fitted.spread_draws(BAND_DRAWS))
+    z = np.array([[NormalDist().inv_cdf(share)] * 3 for share in scattered(BAND_DRAWS)])
+    for start in range(0, len(x), BAND_POINTS):
+        part = x[start : start + BAND_POINTS]
+        repeated = (np.tile(a, (len(part), 1)) for a in (theta, z))
+        values = _simulated(fitted, np.repeat(part, BAND_DRAWS, axis=0), *repeated)[:, 0]
+        levels = (1 - level) / 2, (1 + level) / 2
+        band[1:, start : start + BAND_POINTS] = np.quantile(
+            values.reshape(len(part), -1), levels, 1
+        )
     return band
 
 
-def objective_of(fitted: Fitted) -> L2Objective:
-    return _objective(fitted.physical, fitted.eta, fitted.simulator, fitted.settings.measure)
+def distances(fitted: Fitted, theta: Float[np.ndarray, "points parameters"]) -> np.ndarray:
+    """At points of the unit cube."""
+    with on_host():
+        return fitted.unit * np.sqrt(in_blocks(fitted.distance().squared, 1024, theta))
+
+
+def _simulated(fitted: Fitted, x: Points, theta: Points, z: Points) -> Points:
+    """The simulator at each pair, with the emulator's latent value moved by z of its SDs."""
+    simulator, experiment = fitted.simulator, fitted.experiment
+    if isinstance(simulator, Direct):
+        return simulator.function(x, theta)[:, None] + 0 * z
+    unit = (experiment.controls + experiment.parameters).to_unit(np.hstack([x, theta]))
+    return fitted.unit * _quantiles(simulator.surface, unit, z)
 
 
 def _ends(level: float) -> Float[np.ndarray, " 3"]:
     return np.array([0.0, -1.0, 1.0]) * NormalDist().inv_cdf((1 + level) / 2)
 
 
-def _quantiles(surface: Surface, points: Array, z: Array) -> Array:
-    sd = jnp.sqrt(surface.latent_variance(points))
-    return surface.likelihood.mean(surface.latent_mean(points) + z[..., None] * sd)
+def _quantiles(surface: Any, points: Points, z: Points) -> Points:
+    with on_host():
+        return HOST.each(_at_point, surface)(points, z)
 
 
-_band = compiled(_quantiles)
-
-
-@compiled
-def _over_draws(simulator: Simulator, x: Array, theta: Array, z: Array) -> Float[Array, "draws x"]:
-    def one(draw: tuple[Array, Array]) -> Array:
-        repeated = jnp.tile(draw[0], (len(x), 1))
-        if isinstance(simulator, Emulator) and isinstance(simulator.surface, Surface):
-            return _quantiles(simulator.surface, jnp.hstack([x, repeated]), draw[1])
-        return jax.vmap(simulator)(x, repeated)
-
-    return jax.lax.map(one, (theta, z), batch_size=16)
-
-
-@compiled
-def _objective(physical: Padded, eta: Surface, simulator: Simulator, measure: str) -> L2Objective:
-    return fitted_objective(physical.data(), eta, simulator, measure)
+def _at_point(surface: Surface, point: Array, z: Array) -> Array:
+    sd = jnp.sqrt(surface.latent_variance(point[None]))
+    return surface.likelihood.mean(surface.latent_mean(point[None]) + z * sd)

@@ -7,10 +7,11 @@ from jaxtyping import Array, PRNGKeyArray
 
 from binarycal._errors import InputError
 from binarycal._fitting.fitted import Fitted
-from binarycal._inference.emulator import Emulator, Simulator
-from binarycal._inference.sobol import SobolIndices, sobol_indices
+from binarycal._fitting.host import HOST
+from binarycal._inference.sobol import indices_from, sobol_design
 from binarycal._latent.surface import Surface
-from binarycal._runtime.compiling import compiled, key_from
+from binarycal._problem.function import Direct
+from binarycal._runtime.compiling import key_from
 
 EMULATOR_DRAWS = 48
 POINTS = 2048
@@ -18,27 +19,26 @@ POINTS = 2048
 
 def sobol_table(fitted: Fitted, seed: int) -> pd.DataFrame:
     controls, parameters = fitted.experiment.controls, fitted.experiment.parameters
-    found = _indices(key_from(seed), fitted.simulator, len(controls), len(parameters))
+    box, simulator = controls + parameters, fitted.simulator
+    design = HOST.call(sobol_design, key_from(seed), len(box), POINTS)
+    if isinstance(simulator, Direct):
+        points = np.hsplit(box.from_unit(design.reshape(-1, len(box))), [len(controls)])
+        values = simulator.function(*points).reshape(*design.shape[:2], 1, -1)
+    else:
+        values = HOST.call(_drawn_values, key_from(seed, 1), simulator.surface, design)
+    found = HOST.call(indices_from, values)
     if found.constant:
         raise InputError("The simulator is constant over the ranges, so it has no Sobol indices.")
     columns = {"role": np.repeat(["control", "parameter"], [len(controls), len(parameters)])}
     for name, part in (("first", found.first), ("total", found.total)):
         columns |= {name: part.estimate, f"{name}_lower": part.lower, f"{name}_upper": part.upper}
-    return pd.DataFrame(columns, index=pd.Index((controls + parameters).names, name="input"))
+    return pd.DataFrame(columns, index=pd.Index(box.names, name="input"))
 
 
-@compiled
-def _indices(key: PRNGKeyArray, simulator: Simulator, controls: int, count: int) -> SobolIndices:
-    draw_key, point_key = jax.random.split(key)
-    if isinstance(simulator, Emulator) and isinstance(simulator.surface, Surface):
-        keys = jax.random.split(draw_key, EMULATOR_DRAWS)
-        surface = simulator.surface
+def _drawn_values(key: PRNGKeyArray, surface: Surface, design: Array) -> Array:
+    keys = jax.random.split(key, EMULATOR_DRAWS)
 
-        def function(points: Array) -> Array:
-            return jax.vmap(lambda key: surface.sample(key)(points))(keys)
-    else:
+    def at(points: Array) -> Array:
+        return jax.vmap(lambda key: surface.sample(key)(points))(keys)
 
-        def function(points: Array) -> Array:
-            return jax.vmap(simulator)(points[:, :controls], points[:, controls:])
-
-    return sobol_indices(function, controls + count, point_key, points=POINTS)
+    return jax.lax.map(lambda batch: jax.lax.map(at, batch), design)

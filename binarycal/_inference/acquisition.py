@@ -73,8 +73,8 @@ def _effects(
     """The covariance of each candidate's latent value with the posterior's shape and its mean."""
 
     def on_log_density(theta: Array) -> Array:
-        _, physical, emulator = term.parts(theta)
-        slope = term.loss.sensitivity(curve(theta), term.loss.targets.values)
+        _, physical, emulator = term.parts(theta, mean := curve(theta))
+        slope = term.loss.sensitivity(mean, term.loss.targets.values)
         return curve.covariance_with(theta, slope / (physical + emulator), candidates)
 
     shape = jax.vmap(on_log_density)(plausible)

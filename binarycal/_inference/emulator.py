@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from binarycal._latent.grid import GridSurface
 from binarycal._latent.kernels import RBF, Separable, as_separable, raised
 from binarycal._latent.linalg import jitter
 from binarycal._latent.surface import Draw, Surface, factors, spread_of
@@ -24,45 +25,57 @@ class Emulator(eqx.Module):
         surface: a `Surface` whose inputs are x and then θ, or one of its posterior draws.
     """
 
-    surface: Surface | Draw
+    surface: Surface | GridSurface | Draw
 
     def __call__(self, x: Float[Array, " controls"], theta: Theta) -> Float[Array, ""]:
         return self.surface(jnp.concatenate([x, theta])[None])[0]
 
 
-def has_converged(simulator: Simulator) -> Bool[Array, ""] | bool:
+def has_converged(simulator: object) -> Bool[Array, ""] | bool:
     return (
         getattr(simulator.surface, "converged", True) if isinstance(simulator, Emulator) else True
     )
 
 
 class Curve(eqx.Module):
-    """θ ↦ p(nodes, θ), for any simulator."""
+    """θ ↦ p(nodes, θ), with the error of that. This is all that inference asks of a simulator.
 
-    simulator: Simulator
+    By itself it stands for an exact simulator whose values are computed elsewhere.
+    """
+
     nodes: Nodes
+
+    def __call__(self, theta: Theta) -> AtNodes:
+        raise NotImplementedError
+
+    def slope(self, mean: AtNodes) -> AtNodes:
+        """The derivative of p with respect to the latent ξ in which the error is stated."""
+        return jnp.ones_like(mean)
+
+    def covariance(self, theta: Theta) -> Float[Array, "nodes nodes"]:
+        """That of p(nodes, θ)."""
+        return jnp.zeros((len(self.nodes),) * 2, self.nodes.dtype)
+
+    def contrast_variance(self, a: Theta, at_a: AtNodes, b: Theta, at_b: AtNodes) -> Array:
+        """The variance of at_a·ξ(nodes, a) − at_b·ξ(nodes, b)."""
+        return jnp.zeros((), self.nodes.dtype)
+
+
+class FunctionCurve(Curve):
+    simulator: Simulator
 
     def __call__(self, theta: Theta) -> AtNodes:
         values = jax.vmap(lambda x: jnp.asarray(self.simulator(x, theta)).reshape(()))(self.nodes)
         return values.astype(self.nodes.dtype)
 
-    def covariance(self, theta: Theta) -> Float[Array, "nodes nodes"]:
-        """The emulator's uncertainty about p(nodes, θ). A function has none."""
-        return jnp.zeros((len(self.nodes),) * 2, self.nodes.dtype)
 
-    def contrast_variance(self, a: Theta, at_a: AtNodes, b: Theta, at_b: AtNodes) -> Array:
-        """The variance of at_a·ξ(nodes, a) − at_b·ξ(nodes, b), for the emulator's latent ξ."""
-        return jnp.zeros((), self.nodes.dtype)
-
-
-class FactoredCurve(eqx.Module):
-    """The same for an emulator whose kernel is a part in x times a part in θ.
+class FactoredCurve(Curve):
+    """For an emulator whose kernel is a part in x times a part in θ.
 
     The part in x is computed once, so p at many θ is one matrix product.
     """
 
     surface: Surface
-    nodes: Nodes
     to_centres: Float[Array, "nodes centres"]
     to_nodes: Float[Array, "nodes nodes"]
     kernel: Separable
@@ -94,9 +107,12 @@ class FactoredCurve(eqx.Module):
         ) @ self.to_centres.T
         return self.surface.likelihood.mean(shape + self.surface.intercept)
 
+    def slope(self, mean: AtNodes) -> AtNodes:
+        return self.surface.likelihood.variance(mean)
+
     def covariance(self, theta: Theta) -> Float[Array, "nodes nodes"]:
         points = jnp.hstack([self.nodes, jnp.tile(theta, (len(self.nodes), 1))])
-        slope = self.surface.likelihood.variance(self(theta))
+        slope = self.slope(self(theta))
         return slope[:, None] * self.surface.latent_covariance(points, points) * slope
 
     def covariance_with(
@@ -125,11 +141,40 @@ class FactoredCurve(eqx.Module):
         return jnp.maximum(prior - explained @ explained, 0.0) + uncertain @ uncertain
 
 
-def curve_at(simulator: Simulator, nodes: Nodes) -> Curve | FactoredCurve:
-    if isinstance(simulator, Emulator) and isinstance(simulator.surface, Surface):
-        kernel = as_separable(simulator.surface.kernel, nodes.shape[1])
-        if kernel is not None:
-            return FactoredCurve(simulator.surface, kernel, nodes)
+class GridCurve(Curve):
+    """For a costly function that was tabulated."""
+
+    surface: GridSurface
+    across: Float[Array, "nodes anchors"]
+    between: Float[Array, "nodes nodes"]  # the covariance of the error away from the anchors
+
+    def __call__(self, theta: Theta) -> AtNodes:
+        return self.surface.likelihood.mean(self.across @ self.surface.at_anchors(theta))
+
+    def slope(self, mean: AtNodes) -> AtNodes:
+        return self.surface.likelihood.slope(mean)
+
+    def covariance(self, theta: Theta) -> Float[Array, "nodes nodes"]:
+        slope, root = self.slope(self(theta)), self.across @ self.surface.error
+        latent = self.surface.in_theta.doubt(theta[None])[0, 0] * root @ root.T + self.between
+        return slope[:, None] * latent * slope
+
+    def contrast_variance(self, a: Theta, at_a: AtNodes, b: Theta, at_b: AtNodes) -> Array:
+        roots = jnp.stack([at_a, -at_b]) @ self.across @ self.surface.error
+        doubt = self.surface.in_theta.doubt(jnp.stack([a, b]))
+        gap = at_a - at_b
+        return jnp.maximum(jnp.sum(doubt * (roots @ roots.T)) + gap @ self.between @ gap, 0.0)
+
+
+def curve_at(simulator: Simulator | Curve, nodes: Nodes) -> Curve:
+    if isinstance(simulator, Curve):
+        return simulator
+    surface = simulator.surface if isinstance(simulator, Emulator) else None
+    if isinstance(surface, Surface) and (kernel := as_separable(surface.kernel, nodes.shape[1])):
+        return FactoredCurve(surface, kernel, nodes)
+    if isinstance(surface, GridSurface):
+        between = surface.x_error**2 * surface.in_x.doubt(nodes)
+        return GridCurve(nodes, surface, surface.across(nodes), between)
     # As a Partial, a plain function is a valid pytree, so results can leave jit and vmap.
     is_leaf = jax.tree_util.all_leaves([simulator])
-    return Curve(jax.tree_util.Partial(simulator) if is_leaf else simulator, nodes)
+    return FunctionCurve(nodes, jax.tree_util.Partial(simulator) if is_leaf else simulator)

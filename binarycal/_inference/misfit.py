@@ -6,9 +6,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from binarycal._inference.emulator import AtNodes, Curve, FactoredCurve, Theta
+from binarycal._inference.emulator import AtNodes, Nodes
 from binarycal._inference.targets import Targets
 from binarycal._latent.kernels import RBF
+from binarycal._latent.linalg import Square
 
 # The windows' widths on the unit cube: about a dozen independent places along a control, and about
 # one setting of a typical design.
@@ -16,40 +17,71 @@ BROAD, LOCAL = 0.08, 0.015
 WIDENING = 0.75  # a window grows as this power of the number of controls, to keep data inside it
 BELIEF_SDS = 2  # how far the statistic must rise before a misfit affects the temperature
 LEAST_EVENTS = 25  # in a window: with fewer, the far tail of z is not normal
+LOCAL_SHARE = 0.7  # one setting names the place if its z is this share of a broad window's
 
 
 class Misfit(NamedTuple):
-    gap: AtNodes  # η − p, averaged around each node
-    z: AtNodes  # the same, in standard errors
+    place: Float[Array, " controls"]  # where the data disagree most clearly
+    gap: Float[Array, ""]  # η − p there
     p_value: Float[Array, ""]
-    belief: Float[Array, ""]  # 0 while the gap could be noise, rising to 1
 
 
-def misfit(targets: Targets, curve: Curve | FactoredCurve, theta: Theta) -> Misfit:
-    """Two tests, one for a broad gap and one for a local one; the clearer is reported."""
-    nodes, weights = targets.nodes, targets.weights
-    noise = targets.noise + weights[:, None] * curve.covariance(theta) * weights
-    residual = weights * (targets.values - curve(theta))
+class _Windows(NamedTuple):
+    """The gap, averaged around each node."""
 
-    def around_nodes(width: float) -> tuple[AtNodes, AtNodes, Array, AtNodes]:
-        window = RBF(width * nodes.shape[1] ** WIDENING)(nodes, nodes)
-        covariance = window @ noise @ window
-        sd = jnp.sqrt(jnp.maximum(jnp.diagonal(covariance), 1e-30))
-        z = jnp.where(weights > 0, window @ residual / sd, 0.0)
-        gap = window @ residual / jnp.maximum(window @ weights, 1e-30)
-        return gap, z, covariance / sd / sd[:, None], window @ targets.information
+    gap: AtNodes
+    z: AtNodes
+    correlation: Square
+    window: Square
 
-    # The mean of z², referred to a scaled χ² with the same mean and variance (Satterthwaite).
-    gap, z, correlation, _ = around_nodes(BROAD)
-    statistic, freedom = weights @ z**2, 1 / (weights @ correlation**2 @ weights)
-    broad = jax.scipy.special.gammaincc(freedom / 2, freedom * statistic / 2)
+
+def _around_nodes(
+    nodes: Nodes, width: float, weights: AtNodes, gap: AtNodes, noise: Square
+) -> _Windows:
+    """`noise` is the covariance of weights * gap."""
+    window = RBF(width * nodes.shape[1] ** WIDENING)(nodes, nodes)
+    covariance, total = window @ noise @ window, window @ (weights * gap)
+    sd = jnp.sqrt(jnp.maximum(jnp.diagonal(covariance), 1e-30))
+    z = jnp.where(weights > 0, total / sd, 0.0)
+    return _Windows(
+        total / jnp.maximum(window @ weights, 1e-30), z, covariance / sd / sd[:, None], window
+    )
+
+
+def _mean_square(windows: _Windows, weights: AtNodes) -> tuple[Array, Array]:
+    """The mean of z², and the freedom of the χ² with its mean and variance (Satterthwaite)."""
+    return weights @ windows.z**2, 1 / (weights @ windows.correlation**2 @ weights)
+
+
+def belief(targets: Targets, gap: AtNodes, error: Square) -> Float[Array, ""]:
+    """0 while the gap between the targets and the simulator could be noise, rising to 1."""
+    weights = targets.weights
+    noise = targets.noise + weights[:, None] * error * weights
+    windows = _around_nodes(targets.nodes, BROAD, weights, gap, noise)
+    statistic, freedom = _mean_square(windows, weights)
     threshold = 1 + BELIEF_SDS * jnp.sqrt(2 / freedom)
-    belief = 1 - (threshold / jnp.maximum(statistic, threshold)) ** 2
+    return 1 - (threshold / jnp.maximum(statistic, threshold)) ** 2
 
+
+def misfit(targets: Targets, mean: AtNodes, error: Square) -> Misfit:
+    """Two tests, for a broad gap and a local one, given the simulator's `mean` and its `error`.
+
+    Both use only the nodes that have data: between those, a gap would be the fault of η̂.
+    """
+    weights = targets.trials / targets.trials.sum()
+    noise = weights[:, None] * (targets.observed_noise + error) * weights
+    broad, local = (
+        _around_nodes(targets.nodes, width, weights, targets.observed - mean, noise)
+        for width in (BROAD, LOCAL)
+    )
+    statistic, freedom = _mean_square(broad, weights)
+    by_mean = jax.scipy.special.gammaincc(freedom / 2, freedom * statistic / 2)
     # The largest z, by Bonferroni's bound, among places with enough events for it to be normal.
-    local_gap, local_z, _, information = around_nodes(LOCAL)
-    tested = (information > LEAST_EVENTS) & (weights > 0)
-    local_z = jnp.where(tested, local_z, 0.0)
-    local = jnp.maximum(tested.sum(), 1) * jax.scipy.special.erfc(jnp.abs(local_z).max() / 2**0.5)
-    gap, z = jnp.where(local < broad, local_gap, gap), jnp.where(local < broad, local_z, z)
-    return Misfit(gap, z, jnp.minimum(2 * jnp.minimum(broad, local), 1.0), belief)
+    tested = (local.window @ targets.information > LEAST_EVENTS) & (weights > 0)
+    local_z, broad_z = jnp.where(tested, jnp.abs(local.z), 0.0), jnp.abs(broad.z)
+    by_largest = jnp.maximum(tested.sum(), 1) * jax.scipy.special.erfc(local_z.max() / 2**0.5)
+    # A clear misfit rounds both p-values to zero, so the place goes by z.
+    is_local = local_z.max() > LOCAL_SHARE * broad_z.max()
+    worst = jnp.where(is_local, local_z, broad_z).argmax()
+    p_value = jnp.clip(2 * jnp.minimum(by_mean, by_largest), 0.0, 1.0)
+    return Misfit(targets.nodes[worst], jnp.where(is_local, local.gap, broad.gap)[worst], p_value)

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 from binarycal._errors import InputError
 from binarycal._inference.choices import MEASURES
 from binarycal._latent.data import Data
+from binarycal._latent.precision import precise
 
 
 @functools.cache
@@ -21,6 +22,7 @@ def sobol_points(count: int, dim: int) -> Float[np.ndarray, "count dim"]:
     return qmc.Sobol(dim, scramble=False).random_base2(exponent)[:count] + 0.5 ** (exponent + 1)
 
 
+@precise()
 def integration_nodes(
     physical: Data, measure: str = "uniform", count: int = 256
 ) -> tuple[Float[Array, "nodes controls"], Float[Array, " nodes"]]:

@@ -1,16 +1,16 @@
 """The L2 objective, ‖η − p(·, θ)‖², and the sandwich covariance of its minimiser."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from binarycal._inference.backend import Backend, OfBatch, Thetas
 from binarycal._inference.emulator import (
     AtNodes,
     Curve,
-    FactoredCurve,
     Nodes,
     Simulator,
     Theta,
@@ -18,8 +18,10 @@ from binarycal._inference.emulator import (
 )
 from binarycal._inference.nodes import integration_nodes
 from binarycal._inference.sizes import node_count
+from binarycal._latent import linalg
 from binarycal._latent.data import Data
 from binarycal._latent.likelihoods import BINOMIAL, Likelihood
+from binarycal._latent.precision import precise
 from binarycal._latent.surface import Surface
 
 Matrix = Float[Array, "parameters parameters"]
@@ -37,20 +39,44 @@ class L2Objective(eqx.Module):
 
     target: AtNodes
     weights: AtNodes
-    _curve: Curve | FactoredCurve
+    _curve: Curve
 
-    def __init__(self, target: AtNodes, simulator: Simulator, nodes: Nodes, weights: AtNodes):
+    @precise()
+    def __init__(
+        self, target: AtNodes, simulator: Simulator | Curve, nodes: Nodes, weights: AtNodes
+    ):
         self.target, self.weights, self._curve = target, weights, curve_at(simulator, nodes)
 
+    @precise()
     def __call__(self, theta: Theta) -> Float[Array, ""]:
         return self.weights @ (self.target - self._curve(theta)) ** 2
 
 
-def fitted_objective(
-    physical: Data, eta: Surface, simulator: Simulator, measure: str
-) -> L2Objective:
+def objective_nodes(physical: Data, eta: Surface, measure: str) -> tuple[AtNodes, Nodes, AtNodes]:
     nodes, weights = integration_nodes(physical, measure, 2 * node_count(physical))
-    return L2Objective(eta(nodes), simulator, nodes, weights)
+    return eta(nodes), nodes, weights
+
+
+class Distance(NamedTuple):
+    """The L2 objective, with the means to evaluate it on a backend."""
+
+    objective: L2Objective
+    values: OfBatch  # the simulator at the nodes
+
+    def squared(self, theta: Thetas) -> Float[Array, " batch"]:
+        return (self.objective.target - self.values(theta)) ** 2 @ self.objective.weights
+
+
+def fitted_distance(
+    backend: Backend,
+    physical: Data,
+    eta: Surface,
+    simulator: Any,
+    measure: str,
+) -> Distance:
+    target, nodes, weights = backend.call(objective_nodes, physical, eta, measure)
+    curve, values = backend.bind(simulator, nodes, weights)
+    return Distance(L2Objective(target, curve, nodes, weights), values)
 
 
 class Sandwich(NamedTuple):
@@ -62,6 +88,7 @@ class Sandwich(NamedTuple):
     singular: Bool[Array, ""]
 
 
+@precise()
 def sandwich(
     objective: L2Objective, theta: Theta, trials: ArrayLike, likelihood: Likelihood = BINOMIAL
 ) -> Sandwich:
@@ -80,14 +107,22 @@ def sandwich(
     """
     hessian = jax.hessian(objective)(theta)
     slope = jax.jacfwd(objective._curve)(theta)  # noqa: SLF001
-    noise = objective.weights * likelihood.variance(objective.target)
+    return sandwich_from(
+        hessian, slope, objective.weights * likelihood.variance(objective.target), trials
+    )
+
+
+def sandwich_from(
+    hessian: Matrix, slope: Float[Array, "nodes parameters"], noise: AtNodes, trials: ArrayLike
+) -> Sandwich:
     score_variance = slope.T @ (noise[:, None] * slope)
     singular = _is_singular(hessian) | _is_singular(score_variance)
-    inverse = jnp.linalg.inv(jnp.where(singular, jnp.eye(len(theta), dtype=theta.dtype), hessian))
+    root = linalg.whitener(jnp.where(singular, linalg.identity(hessian), (hessian + hessian.T) / 2))
+    inverse = root.T @ root
     covariance = 4 * inverse @ score_variance @ inverse / trials
     return Sandwich(hessian, score_variance, jnp.where(singular, jnp.nan, covariance), singular)
 
 
 def _is_singular(matrix: Matrix) -> Bool[Array, ""]:
-    values = jnp.linalg.eigvalsh(jax.lax.stop_gradient(matrix))
+    values = linalg.eigh(matrix)[0]
     return ~(values[0] > jnp.maximum(1e3 * jnp.finfo(matrix.dtype).eps, 1e-9) * values[-1] + 1e-18)

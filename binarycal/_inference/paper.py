@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
+from binarycal._inference.backend import TRACED
 from binarycal._inference.choices import Rank
 from binarycal._inference.emulator import Emulator, Simulator, Theta, has_converged
-from binarycal._inference.minimise import Minima, differentiable, on_boundary, search
-from binarycal._inference.objective import L2Objective, Matrix, fitted_objective, sandwich
+from binarycal._inference.minimise import Minima, batched, differentiable, on_boundary, search
+from binarycal._inference.objective import L2Objective, Matrix, fitted_distance, sandwich
 from binarycal._inference.sizes import parameter_count, resolve_rank, start_count
 from binarycal._latent.crossvalidation import Criterion, cross_validate, random_folds
 from binarycal._latent.data import Data
@@ -19,6 +20,7 @@ from binarycal._latent.evidence import tuning_sample
 from binarycal._latent.kernels import RBF, Kernel, Matern, as_leaf, rescaled
 from binarycal._latent.likelihoods import BINOMIAL, Likelihood
 from binarycal._latent.models import fit_gp, fit_klr
+from binarycal._latent.precision import precise
 from binarycal._latent.surface import Surface
 
 EXACT_ROWS = 2304
@@ -68,6 +70,7 @@ class Estimate(NamedTuple):
     singular: Bool[Array, ""]
 
 
+@precise()
 def estimate(
     key: PRNGKeyArray,
     physical: Data,
@@ -109,8 +112,9 @@ def estimate_from(
     physical: Data, eta: Surface, simulator: Simulator, parameters: int, measure: str
 ) -> Estimate:
     """The second half of `estimate`, once both surfaces are fitted."""
-    objective = fitted_objective(physical, eta, simulator, measure)
-    minima = search(objective, parameters, start_count(parameters), physical.inputs.dtype)
+    objective = fitted_distance(TRACED, physical, eta, simulator, measure).objective
+    starts, dtype = start_count(parameters), physical.inputs.dtype
+    minima = search(TRACED, batched(objective), parameters, starts, dtype)
     theta = differentiable(objective, minima.theta[0])
     spread = sandwich(objective, theta, physical.trials.sum(), eta.likelihood)
     converged = minima.converged[0] & eta.converged & has_converged(simulator)

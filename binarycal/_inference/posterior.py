@@ -1,5 +1,6 @@
 """The Bayesian calibration from end to end: learn both surfaces, weigh the loss, sample."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -7,23 +8,23 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from binarycal._errors import InputError
+from binarycal._inference.backend import TRACED, Thetas
 from binarycal._inference.choices import DRAWS, Rank
-from binarycal._inference.emulator import Emulator, Simulator, Theta, curve_at, has_converged
+from binarycal._inference.emulator import Emulator, Simulator, Theta, has_converged
 from binarycal._inference.minimise import Minima, search
-from binarycal._inference.misfit import Misfit, misfit
-from binarycal._inference.objective import L2Objective, fitted_objective
-from binarycal._inference.sampler import LogDensity, Samples, quadrature, tempered_smc
-from binarycal._inference.sizes import node_count, parameter_count, resolve_rank, start_count
-from binarycal._inference.targets import debiased_targets
-from binarycal._inference.term import Loss, Term
+from binarycal._inference.misfit import Misfit
+from binarycal._inference.objective import L2Objective, fitted_distance
+from binarycal._inference.sampler import Samples, sample
+from binarycal._inference.sizes import parameter_count, resolve_rank, start_count
+from binarycal._inference.term import Term
+from binarycal._inference.weighing import survey, weigh
 from binarycal._latent.data import Data
 from binarycal._latent.evidence import learn_gp
 from binarycal._latent.implicit import frozen
 from binarycal._latent.kernels import Matern, Separable, as_leaf
 from binarycal._latent.likelihoods import BINOMIAL, Likelihood
+from binarycal._latent.precision import precise
 from binarycal._latent.surface import Surface
-
-LIKELIHOOD_ROWS = 1152  # beyond this, neighbouring rows are pooled
 
 
 class Posterior(NamedTuple):
@@ -41,6 +42,7 @@ class Posterior(NamedTuple):
     converged: Bool[Array, ""]
 
 
+@precise()
 def posterior(
     key: PRNGKeyArray,
     physical: Data,
@@ -49,7 +51,7 @@ def posterior(
     parameters: int | None = None,
     method: str = "bayes",
     measure: str = "uniform",
-    log_prior: LogDensity | None = None,
+    log_prior: Callable[[Theta], Float[Array, ""]] | None = None,
     draws: int = DRAWS,
     likelihood: Likelihood = BINOMIAL,
     rank: Rank = "auto",
@@ -81,56 +83,25 @@ def posterior(
     eta = learn_physical(physical, likelihood, rank)
     if isinstance(simulated, Data):
         simulated = Emulator(learn_emulator(simulated, controls, likelihood, rank))
-    return posterior_from(key, physical, eta, simulated, count, method, measure, log_prior, draws)
+    weighed = weigh(TRACED, physical, eta, simulated, count, method, measure)
 
+    def log_density(theta: Thetas) -> Array:
+        values = weighed.log_term(theta)
+        return values if log_prior is None else values + jax.vmap(log_prior)(theta)
 
-def posterior_from(
-    key: PRNGKeyArray,
-    physical: Data,
-    eta: Surface,
-    simulator: Simulator,
-    parameters: int,
-    method: str,
-    measure: str,
-    log_prior: LogDensity | None,
-    draws: int,
-) -> Posterior:
-    """The second half of `posterior`, once both surfaces are fitted."""
-    dtype, starts = physical.inputs.dtype, start_count(parameters)
-    loss = make_loss(physical, eta, simulator, method, measure)
-    lowest = search(loss, parameters, starts, dtype).theta
-    term, gap = make_term(loss, lowest[0])
-
-    def log_density(theta: Theta) -> Array:
-        return term(theta) if log_prior is None else term(theta) + log_prior(theta)
-
-    samples = (quadrature if parameters == 1 else tempered_smc)(key, log_density, lowest, draws)
-    objective = fitted_objective(physical, eta, simulator, measure)
+    samples = sample(TRACED, key, log_density, None, weighed.lowest, draws)
+    distance = fitted_distance(TRACED, physical, eta, simulated, measure)
     return Posterior(
         samples,
-        term,
-        search(objective, parameters, starts, dtype),
-        objective,
+        weighed.term,
+        search(TRACED, distance.squared, count, start_count(count), physical.inputs.dtype),
+        distance.objective,
         eta,
-        simulator if isinstance(simulator, Emulator) else None,
-        gap,
-        *_survey(term, samples),
-        eta.converged & has_converged(simulator),
+        simulated if isinstance(simulated, Emulator) else None,
+        weighed.misfit,
+        *survey(jnp, weighed, samples),
+        eta.converged & has_converged(simulated),
     )
-
-
-def make_loss(
-    physical: Data, eta: Surface, simulator: Simulator, method: str, measure: str
-) -> Loss:
-    deviance = method == "likelihood"
-    count = LIKELIHOOD_ROWS if deviance else node_count(physical)
-    targets = debiased_targets(physical, eta, "observed" if deviance else measure, count)
-    return Loss(targets, curve_at(simulator, targets.nodes), eta.likelihood, deviance)
-
-
-def make_term(loss: Loss, best: Theta) -> tuple[Term, Misfit]:
-    gap = misfit(loss.targets, loss.curve, best)
-    return Term(loss, best, gap.belief * (not loss.deviance)), gap
 
 
 def learn_physical(data: Data, likelihood: Likelihood, rank: Rank) -> Surface:
@@ -143,13 +114,3 @@ def learn_emulator(data: Data, controls: int, likelihood: Likelihood, rank: Rank
     lengthscale = [0.2 * controls**0.5] * controls + [0.3 * count**0.5] * count
     kernel = Separable(as_leaf(lengthscale), controls=controls)
     return learn_gp(data, kernel, likelihood=likelihood, rank=resolve_rank(rank, data, 144))
-
-
-def _survey(term: Term, samples: Samples) -> tuple[Float[Array, " parameters"], Bool[Array, ""]]:
-    """The emulator's part of each variance, and whether the mean fits as well as draws do."""
-    theta = samples.draws[:, :: max(samples.draws.shape[1] // 32, 1)].reshape(-1, len(term.best))
-    mean = samples.draws.mean(axis=(0, 1))
-    rise, physical, emulator = jax.vmap(term.parts)(jnp.vstack([theta, mean]))
-    square, badness = (theta - mean) ** 2, rise / (physical + emulator)
-    share = (emulator / (physical + emulator))[:-1] @ square / (square.sum(axis=0) + 1e-30)
-    return share, badness[-1] <= jnp.quantile(badness[:-1], 0.95) + 1

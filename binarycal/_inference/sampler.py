@@ -1,16 +1,15 @@
 """Draws from a density on the unit cube: tempered SMC, or quadrature for one parameter."""
 
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
 
-from binarycal._inference.emulator import Theta
+from binarycal._inference.backend import Backend, OfBatch
 from binarycal._inference.nodes import sobol_points
 
-LogDensity = Callable[[Theta], Float[Array, ""]]
 Particles = Float[Array, "particles parameters"]
 
 CHAINS = 4  # independent populations, so that R-hat can tell when they disagree
@@ -39,147 +38,169 @@ class Samples(NamedTuple):
     finished: Bool[Array, ""]
 
 
-def _finite(log_density: LogDensity) -> LogDensity:
-    def guarded(theta: Theta) -> Array:
-        value = log_density(theta)
-        return jnp.where(jnp.isfinite(value), value, -jnp.inf)
+class Start(NamedTuple):
+    """A prior that can be drawn from. The samplers begin with its draws."""
 
-    return jax.jit(guarded)
+    log_density: OfBatch
+    draws: Particles
 
 
-def quadrature(key: PRNGKeyArray, log_density: LogDensity, hints: Particles, draws: int) -> Samples:
+def particle_count(draws: int) -> int:
+    return CHAINS * max(-(-draws // (CHAINS * KEPT)), 64)
+
+
+def sample(
+    backend: Backend, key: Any, log_term: OfBatch, prior: Start | None, hints: Particles, draws: int
+) -> Samples:
+    """Draws from prior × term. None is the uniform prior; `hints` are minima of the loss."""
+    xp, dim = backend.xp, hints.shape[1]
+    if prior is None:
+        key, shift = backend.uniform(key, (CHAINS, 1, dim), hints.dtype)
+        points = xp.asarray(sobol_points(particle_count(draws) // CHAINS, dim), hints.dtype)
+        prior = Start(lambda theta: 0 * theta[:, 0], ((points + shift) % 1).reshape(-1, dim))
+
+    def both(theta: Particles) -> Float[Array, "particles 2"]:
+        before = prior.log_density(theta)
+        # The simulator may mean nothing where the prior is zero, so it is not asked there.
+        term = log_term(xp.where(xp.isfinite(before)[:, None], theta, prior.draws[0]))
+        logs = xp.stack([before, term], axis=-1)
+        return xp.where(xp.isfinite(logs).all(axis=-1, keepdims=True), logs, -xp.inf)
+
+    if dim > 1:
+        return tempered_smc(backend, key, both, prior.draws, hints)
+    spread = xp.sort(prior.draws[:, 0])[:: len(prior.draws) // 64]
+    known = xp.concatenate([hints[:, 0], spread])
+    return quadrature(backend, key, lambda theta: both(theta).sum(axis=1), known, draws)
+
+
+def quadrature(
+    backend: Backend, key: Any, log_density: OfBatch, known: Float[Array, " points"], draws: int
+) -> Samples:
     """Invert the distribution function, on a grid that gathers where the mass is."""
-    density, dtype = jax.vmap(_finite(log_density)), hints.dtype
-    fixed = jnp.concatenate([jnp.linspace(0, 1, GRID + 1, dtype=dtype), hints[:, 0]])
+    xp, dtype = backend.xp, known.dtype
+    fixed = xp.concatenate([xp.linspace(0, 1, GRID + 1, dtype=dtype), known])
 
     def quantiles(grid: Array, values: Array, count: int, edge: float = 0.0) -> Array:
         """A cell that straddles the edge of a prior's support gets the share `edge`."""
-        height, inside = jnp.exp(values - values.max()), jnp.isfinite(values)
-        cells = jnp.diff(grid) * (height[1:] + height[:-1])
-        cells = jnp.where(inside[1:] == inside[:-1], cells, edge * cells.sum())
-        mass = jnp.append(0.0, jnp.cumsum(cells))
-        return jnp.interp((jnp.arange(count, dtype=dtype) + 0.5) / count, mass / mass[-1], grid)
+        height, inside = xp.exp(values - values.max()), xp.isfinite(values)
+        cells = xp.diff(grid) * (height[1:] + height[:-1])
+        cells = xp.where(inside[1:] == inside[:-1], cells, edge * cells.sum())
+        mass = xp.concatenate([xp.zeros(1, dtype), xp.cumsum(cells)])
+        levels = (xp.arange(count, dtype=dtype) + 0.5) / count
+        return xp.where(mass[-1] > 0, xp.interp(levels, mass / mass[-1], grid), levels)
 
-    def refine(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        gathered = quantiles(state[0], state[1] / FLATTENING, GRID, EDGE_SHARE)
-        grid = jnp.sort(jnp.concatenate([fixed, gathered]))
-        return grid, density(grid[:, None])
+    def refine(state: tuple[int, Array, Array]) -> tuple[int, Array, Array]:
+        gathered = quantiles(state[1], state[2] / FLATTENING, GRID, EDGE_SHARE)
+        grid = xp.sort(xp.concatenate([fixed, gathered]))
+        return state[0] + 1, grid, log_density(grid[:, None])
 
-    even = jnp.linspace(0, 1, len(fixed) + GRID, dtype=dtype)
-    grid, values = jax.lax.fori_loop(0, ROUNDS, refine, (even, jnp.zeros_like(even)))
-    theta = jax.random.permutation(key, quantiles(grid, values, -(-draws // CHAINS) * CHAINS))
-    theta = theta.reshape(CHAINS, -1)
-    finished = jnp.isfinite(values.max())
-    never = jnp.array(jnp.nan, dtype)
-    return Samples(theta[..., None], jnp.interp(theta, grid, values), never, jnp.array(0), finished)
+    even = xp.linspace(0, 1, len(fixed) + GRID, dtype=dtype)
+    _, grid, values = backend.loop(lambda s: s[0] < ROUNDS, refine, (0, even, xp.zeros_like(even)))
+    theta = quantiles(grid, values, -(-draws // CHAINS) * CHAINS)
+    theta = theta[xp.argsort(backend.uniform(key, theta.shape, dtype)[1])].reshape(CHAINS, -1)
+    heights, finished = xp.interp(theta, grid, values), xp.isfinite(values.max())
+    return Samples(theta[..., None], heights, xp.asarray(xp.nan, dtype), xp.asarray(0), finished)
 
 
-def tempered_smc(
-    key: PRNGKeyArray, log_density: LogDensity, hints: Particles, draws: int
-) -> Samples:
-    """Sequential Monte Carlo from the uniform distribution, which finds separate modes.
-
-    `hints` are minima of the loss, best first.
-    """
-    count = max(-(-draws // (CHAINS * KEPT)), 64)
-    points = jnp.asarray(sobol_points(count, hints.shape[1]), hints.dtype)
-    run = jax.vmap(lambda part: _population(part, _finite(log_density), points, hints[:HINTS]))
-    theta, values, acceptance, stages, finished = run(jax.random.split(key, CHAINS))
-    return Samples(theta, values, acceptance.min(), stages.max(), finished.all())
+class _Population(NamedTuple):
+    theta: Float[Array, "chains particles parameters"]
+    logs: Float[Array, "chains particles 2"]  # of the prior, and of the term
 
 
 class _Stage(NamedTuple):
-    key: PRNGKeyArray
-    power: Float[Array, ""]
-    theta: Float[Array, "particles kept parameters"]  # the latest positions, newest first
-    values: Float[Array, "particles kept"]
-    acceptance: Float[Array, ""]
-    number: Int[Array, ""]
-    remaining: Int[Array, ""]  # stages still to run at full power
+    key: Any
+    power: Float[Array, " chains"]
+    now: _Population
+    before: _Population  # the same particles, a stage earlier
+    acceptance: Float[Array, " chains"]
+    number: Any
+    remaining: Int[Array, " chains"]  # stages still to run at full power
 
 
-def _population(
-    key: PRNGKeyArray, log_density: LogDensity, points: Particles, hints: Particles
-) -> tuple:
-    from blackjax.smc import resampling
+def tempered_smc(
+    backend: Backend, key: Any, logs_of: OfBatch, start: Particles, hints: Particles
+) -> Samples:
+    """Sequential Monte Carlo from the prior's draws, which finds separate modes."""
+    xp, dim, dtype = backend.xp, start.shape[1], start.dtype
+    count, chain = len(start) // CHAINS, np.arange(CHAINS)[:, None]
+
+    def visit(theta: Array) -> _Population:
+        return _Population(theta, logs_of(theta.reshape(-1, dim)).reshape(CHAINS, count, 2))
 
     def advance(stage: _Stage) -> _Stage:
-        key, resample_key, move_key = jax.random.split(stage.key, 3)
-        theta, values = stage.theta[:, 0], stage.values[:, 0]
-        rise = _next_rise(values, 1 - stage.power)
-        power = jnp.where(rise >= 1 - stage.power, 1.0, stage.power + rise)
-        weights = jax.nn.softmax(_tempered(values, rise))
-        parents = resampling.systematic(resample_key, weights, len(theta))
-        theta, values, acceptance = _move(
-            move_key, log_density, power, theta[parents], values[parents], hints
-        )
-        theta = jnp.concatenate([theta[:, None], stage.theta[parents, :-1]], axis=1)
-        values = jnp.concatenate([values[:, None], stage.values[parents, :-1]], axis=1)
-        return _Stage(
-            key, power, theta, values, acceptance, stage.number + 1, stage.remaining - (power == 1)
-        )
+        term, room = stage.now.logs[..., 1], 1 - stage.power
+        rise = _next_rise(xp, term, room)
+        power = xp.where(rise >= room, 1.0, stage.power + rise)
+        # Systematic resampling, with the chains laid end to end.
+        key, shift = backend.uniform(stage.key, (CHAINS, 1), dtype)
+        mass = xp.cumsum(_weights(xp, term, rise[:, None]), axis=1)
+        ends = (xp.nan_to_num(mass / mass[:, -1:]) + chain).ravel()
+        parents = xp.searchsorted(ends, (xp.arange(count) + shift) / count + chain, side="right")
+        parents = xp.clip(parents - count * chain, 0, count - 1)
+        before = _Population(*(part[chain, parents] for part in stage.now))
+        key, now, acceptance = _move(backend, key, visit, power, before, hints[:HINTS])
+        remaining = stage.remaining - (power == 1)
+        return _Stage(key, power, now, before, acceptance, stage.number + 1, remaining)
 
-    key, shift_key = jax.random.split(key)
-    theta = (points + jax.random.uniform(shift_key, points.shape[1:], points.dtype)) % 1
-    theta, values = (jnp.stack([a] * KEPT, axis=1) for a in (theta, jax.vmap(log_density)(theta)))
-    zero = jnp.zeros((), points.dtype)
-    first = _Stage(key, zero, theta, values, zero, jnp.array(0), jnp.array(KEPT))
-    end = jax.lax.while_loop(lambda s: (s.remaining > 0) & (s.number < MAX_STAGES), advance, first)
-    finished = (end.remaining == 0) & jnp.isfinite(end.values).all()
-    draws = end.theta.reshape(-1, points.shape[1])
-    return draws, end.values.ravel(), end.acceptance, end.number, finished
+    first, zero = visit(start.reshape(CHAINS, count, dim)), xp.zeros(CHAINS, dtype)
+    stage = _Stage(key, zero, first, first, zero, 0, xp.full(CHAINS, KEPT, int))
+    end = backend.loop(lambda s: (s.remaining > 0).any() & (s.number < MAX_STAGES), advance, stage)
+    theta, logs = (xp.stack(pair, axis=2) for pair in zip(end.now, end.before, strict=True))
+    values = logs.sum(axis=-1).reshape(CHAINS, -1)
+    finished = (end.remaining <= 0).all() & xp.isfinite(values).all()
+    draws = theta.reshape(CHAINS, -1, dim)
+    return Samples(draws, values, end.acceptance.min(), xp.asarray(end.number), finished)
 
 
-def _tempered(values: Array, power: Array) -> Array:
-    return jnp.where(jnp.isfinite(values), power * (values - values.max()), -jnp.inf)
+def _weights(xp: ModuleType, term: Array, power: Array) -> Array:
+    below = term - term.max(axis=-1, keepdims=True)
+    return xp.where(xp.isfinite(term), xp.exp(power * below), 0.0)
 
 
-def _next_rise(values: Float[Array, " particles"], room: Array) -> Array:
+def _next_rise(xp: ModuleType, term: Float[Array, "chains particles"], room: Array) -> Array:
     """The largest rise in the power, on a fine ladder, that keeps half the effective particles."""
-    from blackjax.smc.ess import ess
-
-    rises = room * RUNG ** jnp.arange(RUNGS, dtype=values.dtype)
-    kept = jax.vmap(lambda rise: ess(_tempered(values, rise)))(rises)
-    return rises[jnp.minimum(jnp.sum(kept < KEPT_SHARE * jnp.isfinite(values).sum()), RUNGS - 1)]
+    rungs = RUNG ** xp.arange(RUNGS, dtype=term.dtype)
+    weights = _weights(xp, term[:, None], (room[:, None] * rungs)[..., None])
+    kept = weights.sum(axis=-1) ** 2 / (weights**2).sum(axis=-1)
+    too_high = (kept < KEPT_SHARE * xp.isfinite(term).sum(axis=1, keepdims=True)).sum(axis=1)
+    return room * rungs[xp.minimum(too_high, RUNGS - 1)]
 
 
 def _move(
-    key: PRNGKeyArray,
-    log_density: LogDensity,
-    power: Array,
-    theta: Particles,
-    values: Array,
+    backend: Backend,
+    key: Any,
+    visit: Callable[[Array], _Population],
+    power: Float[Array, " chains"],
+    start: _Population,
     hints: Particles,
-) -> tuple[Particles, Array, Array]:
+) -> tuple[Any, _Population, Float[Array, " chains"]]:
     """Metropolis steps along differences of particles, which follow ridges and hop between modes.
 
     A few go from one known minimum to another, to reach a narrow mode that no particle has found.
     Steps wrap around the cube: that is symmetric, and wastes none on a flat parameter.
     """
-    from blackjax.mcmc import random_walk
+    xp, (_, count, dim) = backend.xp, start.theta.shape
+    moves, chain = 2 + 2 * dim, np.arange(CHAINS)[:, None]
+    spread = start.theta.std(axis=1, keepdims=True)
 
-    (count, dim), kernel = theta.shape, random_walk.build_rmh()
-    moves = 2 + 2 * dim
-    pair_key, size_key, noise_key, accept_key = jax.random.split(key, 4)
-    picks = jax.random.randint(pair_key, (2, moves, count), 0, count, jnp.int32)
-    pairs = theta[picks]
-    size = jax.random.uniform(size_key, (moves, count, 1), jnp.float32).astype(theta.dtype)
-    ends = hints[picks % len(hints)]
-    hop = (size < HOP_SHARE) & (jnp.abs(ends[0] - ends[1]).max(axis=-1, keepdims=True) > APART)
-    size = jnp.where(size > 1 - HOP_SHARE, 1.0, STEP / dim**0.5 * SHORTEST**size)
-    noise = jax.random.normal(noise_key, pairs.shape[1:], jnp.float32).astype(theta.dtype)
-    steps = size * (pairs[0] - pairs[1]) + JITTER * size * theta.std(axis=0) * noise
-    steps = jnp.where(hop, ends[0] - ends[1], steps)
+    def height(population: _Population) -> Array:
+        return population.logs[..., 0] + power[:, None] * population.logs[..., 1]
 
-    @jax.vmap
-    def move(state: random_walk.RWState, drawn: tuple[PRNGKeyArray, Theta]) -> tuple[Any, Array]:
-        key, step = drawn
-        state, info = kernel(
-            key, state, lambda t: power * log_density(t), lambda _, t: (t + step) % 1
+    def move(state: tuple[int, Any, _Population, Array]) -> tuple[int, Any, _Population, Array]:
+        number, key, now, accepted = state
+        key, random = backend.uniform(key, (CHAINS, count, 4 + dim), now.theta.dtype)
+        one, other = ((random[..., i] * count).astype(int) for i in (0, 1))
+        kind, chance, noise = random[..., 2:3], random[..., 3], 2 * random[..., 4:] - 1
+        hop = hints[one % len(hints)] - hints[other % len(hints)]
+        size = xp.where(kind > 1 - HOP_SHARE, 1.0, STEP / dim**0.5 * SHORTEST**kind)
+        step = size * (
+            start.theta[chain, one] - start.theta[chain, other] + JITTER * spread * noise
         )
-        return state, info.is_accepted
+        hops = (kind < HOP_SHARE) & (abs(hop).max(axis=-1, keepdims=True) > APART)
+        proposed = visit((now.theta + xp.where(hops, hop, step)) % 1)
+        taken = xp.log(chance) < height(proposed) - height(now)
+        parts = (xp.where(taken[..., None], *pair) for pair in zip(proposed, now, strict=True))
+        return number + 1, key, _Population(*parts), accepted + taken.astype(chance.dtype).mean(1)
 
-    start = random_walk.RWState(theta, power * values)
-    keys = jax.random.split(accept_key, (moves, count))
-    end, accepted = jax.lax.scan(move, start, (keys, steps))
-    return end.position, end.logdensity / power, accepted.astype(theta.dtype).mean()
+    _, key, end, accepted = backend.loop(lambda s: s[0] < moves, move, (0, key, start, 0 * power))
+    return key, end, accepted / moves

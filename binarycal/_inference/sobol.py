@@ -10,6 +10,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, UInt32
 
 from binarycal._errors import InputError
+from binarycal._latent.precision import precise
 
 # Independent randomisations of the points. Their spread is the Monte Carlo error.
 BATCHES = 16
@@ -41,6 +42,7 @@ class SobolIndices(eqx.Module):
     constant: Bool[Array, ""]
 
 
+@precise()
 def sobol_indices(
     function: Callable[[Float[Array, "n dim"]], Float[Array, "*draws n"]],
     dim: int,
@@ -78,11 +80,6 @@ def sobol_indices(
         raise InputError(f"dim must be at least 1, not {dim}.")
     if points < 2 * BATCHES or points & (points - 1):
         raise InputError(f"points must be a power of two, at least {2 * BATCHES}, not {points}.")
-    # A random digital shift makes every point uniform and leaves the net's balance whole.
-    shifts = jax.random.bits(key, (BATCHES, 1, 2 * dim), jnp.uint32) >> (32 - _BITS)
-    pairs = ((shifts ^ _net(2 * dim, points // BATCHES)).astype(dtype) + 0.5) * 2.0**-_BITS
-    # Which inputs come from B: none, all, then each in turn.
-    from_b = np.vstack([np.zeros(dim, bool), np.ones(dim, bool), np.eye(dim, dtype=bool)])
 
     def evaluate(unit: Float[Array, "n dim"]) -> Float[Array, "draws n"]:
         values = jnp.atleast_2d(function(unit))
@@ -93,17 +90,32 @@ def sobol_indices(
             )
         return values.astype(jnp.result_type(values, float))
 
-    # Centring keeps a large mean from swamping the variance and the first-order estimator.
-    centre = evaluate(pairs[0, :, :dim]).mean(axis=1, keepdims=True)
+    design = sobol_design(key, dim, points, dtype)
+    return indices_from(jax.lax.map(lambda batch: jax.lax.map(evaluate, batch), design))
 
-    def moments(pair: Float[Array, "n both"]) -> Float[Array, "moments draws"]:
-        a, b = pair[:, :dim], pair[:, dim:]
-        values = jax.lax.map(lambda mask: evaluate(jnp.where(mask, b, a)), from_b) - centre
+
+def sobol_design(
+    key: PRNGKeyArray, dim: int, points: int, dtype: DTypeLike = "float64"
+) -> Float[Array, "batches dim+2 n dim"]:
+    """For each batch: A, B, and then each Aᵢ."""
+    # A random digital shift makes every point uniform and leaves the net's balance whole.
+    shifts = jax.random.bits(key, (BATCHES, 1, 2 * dim), jnp.uint32) >> (32 - _BITS)
+    pairs = ((shifts ^ _net(2 * dim, points // BATCHES)).astype(dtype) + 0.5) * 2.0**-_BITS
+    from_b = np.vstack([np.zeros(dim, bool), np.ones(dim, bool), np.eye(dim, dtype=bool)])
+    return jnp.where(from_b[:, None], pairs[:, None, :, dim:], pairs[:, None, :, :dim])
+
+
+def indices_from(values: Float[Array, "batches dim+2 draws n"]) -> SobolIndices:
+    """From the function's values on a `sobol_design`."""
+    # Centring keeps a large mean from swamping the variance and the first-order estimator.
+    dim, centre = values.shape[1] - 2, values[0, 0].mean(axis=1, keepdims=True)
+
+    def moments(values: Float[Array, "dim+2 draws n"]) -> Float[Array, "moments draws"]:
         base, change = values[:2], values[2:] - values[0]
         terms = [base.mean(0)[None], (base**2).mean(0)[None], values[1] * change, change**2 / 2]
         return jnp.concatenate(terms).mean(axis=-1)
 
-    batches = jax.lax.map(moments, pairs)
+    batches = jax.vmap(moments)(values - centre)
     pooled = batches.mean(axis=0)
     shares, variance = _shares(pooled)
     left_out, _ = jax.vmap(_shares)((BATCHES * pooled - batches) / (BATCHES - 1))

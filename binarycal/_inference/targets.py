@@ -26,6 +26,8 @@ class Targets(NamedTuple):
     noise: Float[Array, "nodes nodes"]  # the covariance of weights * values
     trials: AtNodes
     information: AtNodes  # trials times their variance: about the count of the rarer outcome
+    observed: AtNodes  # what the rows at each node say, whatever the measure
+    observed_noise: Float[Array, "nodes nodes"]
 
 
 def debiased_targets(physical: Data, eta: Surface, measure: str, count: int) -> Targets:
@@ -52,7 +54,17 @@ def debiased_targets(physical: Data, eta: Surface, measure: str, count: int) -> 
         unsure = slope[:, None] * eta.latent_covariance(nodes, nodes) * slope
         shortfall = jnp.outer(weights, weights) - jnp.outer(balance, balance)
         covariance = jnp.diag(balance**2 * noise) + unsure * shortfall
-    return Targets(nodes, weights, values, smoothed, covariance, trials, information)
+    return Targets(
+        nodes,
+        weights,
+        values,
+        smoothed,
+        covariance,
+        trials,
+        information,
+        smoothed + residual,
+        jnp.diag(noise),
+    )
 
 
 def _balancing_weights(nodes: Nodes, weights: AtNodes, information: AtNodes) -> AtNodes:

@@ -7,13 +7,13 @@ so it also serves on a ridge and between rival minima.
 """
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from binarycal._inference.emulator import AtNodes, Curve, FactoredCurve, Theta
+from binarycal._inference.emulator import AtNodes, Curve, Theta
 from binarycal._inference.targets import Targets
 from binarycal._latent.likelihoods import Likelihood
+from binarycal._latent.precision import precise
 
 Scalar = Float[Array, ""]
 
@@ -31,13 +31,13 @@ class Loss(eqx.Module):
     """
 
     targets: Targets
-    curve: Curve | FactoredCurve
+    curve: Curve
     likelihood: Likelihood
     deviance: bool = eqx.field(static=True)
 
-    def __call__(self, theta: Theta) -> Scalar:
-        mean, smoothed = self.curve(theta), self.targets.smoothed
-        return self.targets.weights @ self.rise(mean, smoothed, self.targets.values)
+    def of(self, mean: AtNodes) -> Scalar:
+        """The loss of predicting `mean`, up to a constant."""
+        return self.targets.weights @ self.rise(mean, self.targets.smoothed, self.targets.values)
 
     def contrast(self, mean: AtNodes, base: AtNodes) -> AtNodes:
         """c(mean) − c(base)."""
@@ -56,7 +56,10 @@ class Loss(eqx.Module):
 
     def sensitivity(self, mean: AtNodes, values: AtNodes) -> AtNodes:
         """Half the loss's derivative with respect to the emulator's latent values."""
-        slope = 1.0 if self.deviance else self.likelihood.variance(mean)
+        slope = self.curve.slope(mean)
+        if self.deviance:  # halfway, since a tiny mean would make an error look boundless
+            middle = jnp.maximum((mean + values) / 2, 1e-12)
+            slope = self.curve.slope(middle) / jnp.maximum(self.likelihood.variance(middle), 1e-12)
         return self.targets.weights * (mean - values) * slope
 
 
@@ -69,19 +72,20 @@ class Term(eqx.Module):
     best_slope: Theta  # zero unless θ̂ is on the boundary
     belief: Scalar  # in a misfit
 
-    def __init__(self, loss: Loss, best: Theta, belief: Scalar) -> None:
-        self.loss, self.best, self.belief = loss, best, belief
-        self.best_mean = loss.curve(best)
-        self.best_slope = jnp.nan_to_num(jax.grad(loss)(best))
-
+    @precise()
     def __call__(self, theta: Theta) -> Scalar:
-        rise, physical, emulator = self.parts(theta)
+        return self.given(theta, self.loss.curve(theta))
+
+    def given(self, theta: Theta, mean: AtNodes) -> Scalar:
+        rise, physical, emulator = self.parts(theta, mean)
         return -0.5 * rise / (physical + emulator)
 
-    def parts(self, theta: Theta) -> tuple[Scalar, Scalar, Scalar]:
-        """Δ, and the shares of s² that come from the physical data and from the emulator."""
+    def parts(self, theta: Theta, mean: AtNodes) -> tuple[Scalar, Scalar, Scalar]:
+        """Δ, and the shares of s² that come from the physical data and from the emulator.
+
+        `mean` is the curve at θ.
+        """
         loss, targets, base = self.loss, self.loss.targets, self.best_mean
-        mean = loss.curve(theta)
         rise = targets.weights @ loss.rise(mean, base, targets.values)
         tiny = NEAR_BEST * jnp.trace(targets.noise) + 1e-30
         # Δ is noisy. Until a misfit shows, s² uses what Δ would be if θ̂ fitted exactly.

@@ -14,6 +14,7 @@ from binarycal._latent.kernels import Kernel, rescaled
 from binarycal._latent.likelihoods import BINOMIAL, Likelihood
 from binarycal._latent.models import make_basis, pick_centres
 from binarycal._latent.newton import find_mode
+from binarycal._latent.precision import precise
 
 # Takes (predicted mean, outcomes, trials) and gives each row's loss.
 Criterion = Callable[[Rows, Rows, Rows], Rows]
@@ -25,6 +26,7 @@ def random_folds(key: PRNGKeyArray, data: Data, count: int = 5) -> Int[Array, " 
     return jnp.argsort(jnp.argsort(order)) % count
 
 
+@precise()
 def cross_validate(
     data: Data,
     kernel: Kernel,

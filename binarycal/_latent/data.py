@@ -38,6 +38,13 @@ class Data(eqx.Module):
         return Data(inputs, empty.add(self.outcomes), empty.add(self.trials))
 
 
+def host_data(inputs: np.ndarray, outcomes: np.ndarray, trials: np.ndarray) -> Data:
+    """A `Data` of these very arrays, which keep their precision until a program casts them."""
+    data = object.__new__(Data)
+    vars(data).update(inputs=inputs, outcomes=outcomes, trials=trials)
+    return data
+
+
 def masked(data: Data, keep: ArrayLike) -> Data:
     return Data(data.inputs, data.outcomes * keep, data.trials * keep)
 

@@ -12,6 +12,7 @@ from binarycal._latent.implicit import frozen
 from binarycal._latent.kernels import Kernel
 from binarycal._latent.likelihoods import BINOMIAL, Likelihood
 from binarycal._latent.models import fit_gp, pick_centres
+from binarycal._latent.precision import precise
 from binarycal._latent.surface import Surface
 
 ROUNDS, STEPS = 2, 12
@@ -24,6 +25,7 @@ PRIOR_SD = {"lengthscale": 0.5, "amplitude": 0.7, "constants": 1.5}
 PRIOR_FREEDOM = 4.0
 
 
+@precise()
 def learn_gp(
     data: Data, kernel: Kernel, *, likelihood: Likelihood = BINOMIAL, rank: int | None = None
 ) -> Surface:

@@ -6,6 +6,8 @@ import equinox as eqx
 import jax
 from jaxtyping import Array, Float, PyTree
 
+from binarycal._latent.precision import precise
+
 Vector = Float[Array, " size"]
 Map = Callable[[Vector], Vector]
 
@@ -18,6 +20,7 @@ def frozen(tree: PyTree) -> PyTree:
 def implicit_root(residual: Map, root: Vector, inverse_jacobian: Map) -> Vector:
     """`root`, with the derivatives of every order that `residual(root) = 0` implies."""
 
+    @precise()
     def tangent_solve(jacobian: Map, right: Vector) -> Vector:
         return jax.lax.custom_linear_solve(
             jacobian,

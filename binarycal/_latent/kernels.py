@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from binarycal._errors import InputError
 from binarycal._latent.bessel import matern_correlation
+from binarycal._latent.precision import precise
 
 
 def as_leaf(value: Any) -> Any:
@@ -28,6 +29,7 @@ class Kernel(eqx.Module):
     lengthscale: Float[Array, "*dim"] = eqx.field(default=1.0, converter=as_leaf)
     amplitude: Float[Array, ""] = eqx.field(default=1.0, converter=as_leaf)
 
+    @precise()
     def __call__(self, a: Float[Array, "n dim"], b: Float[Array, "m dim"]) -> Float[Array, "n m"]:
         """The covariance of every row of `a` with every row of `b`."""
         rates = jnp.broadcast_to(1 / jnp.asarray(self.lengthscale, a.dtype), a.shape[1:])

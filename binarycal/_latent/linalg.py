@@ -8,6 +8,8 @@ import jax.numpy as jnp
 from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, Float, Int
 
+from binarycal._latent.precision import precise
+
 Square = Float[Array, "n n"]
 
 LAPACK_ROWS = 288  # a larger matrix is split, so that most of the work is in matrix products
@@ -31,6 +33,11 @@ def eigh(matrix: Square) -> tuple[Float[Array, " n"], Square]:
     return _in_turn(lambda m: tuple(jnp.linalg.eigh(m)), jax.lax.stop_gradient(matrix))
 
 
+def pseudo_inverse(matrix: Square) -> Square:
+    """Of any square matrix, with no derivatives."""
+    return _in_turn(lambda m: jnp.linalg.pinv(m), jax.lax.stop_gradient(matrix))
+
+
 def _inverse_factor(matrix: Square) -> Square:
     # LAPACK stores by columns, so the transpose costs no copy.
     factor = jax.lax.linalg.cholesky(matrix.T, symmetrize_input=False)
@@ -51,6 +58,7 @@ def whitener(matrix: Square) -> Square:
 
 
 @whitener.defjvp
+@precise()
 def _whitener_jvp(primals: tuple[Square], tangents: tuple[Square]) -> tuple[Square, Square]:
     inverse = whitener(*primals)
     change = inverse @ tangents[0] @ inverse.T
@@ -63,6 +71,7 @@ def log_determinant(matrix: Square) -> Float[Array, ""]:
 
 
 @log_determinant.defjvp
+@precise()
 def _log_determinant_jvp(primals: tuple[Square], tangents: tuple[Square]) -> tuple[Array, Array]:
     inverse = whitener(*primals)
     return log_determinant(*primals), jnp.sum((inverse.T @ inverse) * tangents[0])

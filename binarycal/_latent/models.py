@@ -11,12 +11,14 @@ from binarycal._latent.kernels import Kernel, rescaled
 from binarycal._latent.likelihoods import BINOMIAL, Likelihood
 from binarycal._latent.lowrank import LowRank, choose_centres
 from binarycal._latent.newton import Mode, find_mode, log_posterior, slopes
+from binarycal._latent.precision import precise
 from binarycal._latent.surface import Surface
 
 # From here on, conjugate gradients beat a Cholesky factorisation at each Newton step.
 ITERATIVE_ROWS = 384
 
 
+@precise()
 def fit_gp(
     data: Data,
     kernel: Kernel,

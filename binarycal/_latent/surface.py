@@ -12,6 +12,7 @@ from binarycal._latent.fourier import Waves, sample_prior
 from binarycal._latent.kernels import Kernel
 from binarycal._latent.likelihoods import Likelihood
 from binarycal._latent.lowrank import BLOCK
+from binarycal._latent.precision import precise
 
 Points = Float[Array, "points dim"]
 AtPoints = Float[Array, " points"]
@@ -44,6 +45,7 @@ class Surface(eqx.Module):
     def __call__(self, points: Points) -> AtPoints:
         return self.likelihood.mean(self.latent_mean(points))
 
+    @precise()
     def latent_mean(self, points: Points) -> AtPoints:
         """The mode of ξ at each row of `points`."""
 
@@ -52,6 +54,7 @@ class Surface(eqx.Module):
 
         return self.intercept + jax.lax.map(at, points, batch_size=BLOCK)
 
+    @precise()
     def latent_variance(self, points: Points) -> AtPoints:
         """The Laplace variance of ξ at each row of `points`."""
 
@@ -62,11 +65,13 @@ class Surface(eqx.Module):
 
         return jax.lax.map(at, points, batch_size=BLOCK)
 
+    @precise()
     def latent_covariance(self, a: Points, b: Float[Array, "m dim"]) -> Float[Array, "points m"]:
         """The Laplace covariance of ξ at each row of `a` with ξ at each row of `b`."""
         (explained_a, uncertain_a), (explained_b, uncertain_b) = factors(self, a), factors(self, b)
         return self.kernel(a, b) - explained_a @ explained_b.T + uncertain_a @ uncertain_b.T
 
+    @precise()
     def probability(self, points: Points) -> AtPoints:
         """E g(ξ) at each row of `points`: the mean outcome, over the latent uncertainty."""
         nodes, weights = np.polynomial.hermite_e.hermegauss(64)
@@ -74,6 +79,7 @@ class Surface(eqx.Module):
         latent = self.latent_mean(points)[:, None] + sd[:, None] * jnp.asarray(nodes, sd.dtype)
         return self.likelihood.mean(latent) @ jnp.asarray(weights / weights.sum(), sd.dtype)
 
+    @precise()
     def sample(self, key: PRNGKeyArray) -> "Draw":
         """The posterior draw for this `key`, as a function from points to g(ξ).
 
@@ -109,5 +115,6 @@ class Draw(eqx.Module):
     _prior: Waves
     _update: Surface
 
+    @precise()
     def __call__(self, points: Points) -> AtPoints:
         return self._update.likelihood.mean(self._prior(points) + self._update.latent_mean(points))

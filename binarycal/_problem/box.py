@@ -1,11 +1,14 @@
 """Named ranges, and the map between the user's units and the unit cube."""
 
+import functools
 from dataclasses import dataclass
 from types import ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
+
+from binarycal._text import printable
 
 Points = Float[Any, "... dim"]
 
@@ -64,15 +67,20 @@ class Box:
         """As the user would write them."""
         return {v.name: [v.low, v.high, *["log"] * v.log] for v in self.variables}
 
-    @property
+    @functools.cached_property
     def ends(self) -> Float[np.ndarray, "2 dim"]:
         return np.array([(v.low, v.high) for v in self.variables], dtype=float).T
 
-    @property
+    @functools.cached_property
     def scale(self) -> Scale:
-        log, ends = np.array([variable.log for variable in self.variables]), self.ends
+        log, ends = np.array([variable.log for variable in self.variables]), self.ends.copy()
         ends[:, log] = np.log(ends[:, log])
         return Scale(log, ends[0], ends[1] - ends[0])
+
+    def describe(self, point: Float[np.ndarray, " dim"]) -> str:
+        """A point in the user's units, for a message."""
+        pairs = zip(self.names, point, strict=True)
+        return ", ".join(f"{printable(name)} = {value:.4g}" for name, value in pairs)
 
     def to_unit(self, values: Points) -> Points:
         return self.scale.to_unit(values)

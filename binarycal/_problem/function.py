@@ -1,77 +1,217 @@
-"""The user's function p(x, theta): checked, and carried to the unit cube."""
+"""The one way in for the user's function p(x, theta), whatever it is written in."""
 
-import functools
+import inspect
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from typing import Any
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Bool, Float
 
 from binarycal._errors import InputError
-from binarycal._inference.emulator import Simulator, Theta
 from binarycal._inference.nodes import sobol_points
-from binarycal._problem.box import Box, Scale
-from binarycal._runtime.compiling import compiled
-from binarycal._text import printable
+from binarycal._problem.box import Box
+from binarycal._problem.tracing import Trace
+from binarycal._text import listed, printable
+
+Values = Float[np.ndarray, " points"]
+Points = Float[np.ndarray, "points dim"]
+
+PROBES = 256
+INSIDE = 1e-9  # of a range: many formulas are 0/0 at its very end, which has no weight
+SLACK = 1e-3  # beyond 0 or 1, from a solver's own tolerance
+SAME_VALUE = 2.0**-28  # of a range: rows on the unit cube are rounded to a quarter of this
 
 
-class OnCube(eqx.Module):
-    """A function of the user's units, as a function on the unit cube."""
+class Function:
+    """The function as it is now, called in the user's units, with every value checked.
 
-    function: Simulator = eqx.field(static=True)
-    controls: Scale
-    parameters: Scale
-    unit: Float[Any, ""]
+    If JAX can trace it, later changes to what it closes over do not reach this object.
+    """
 
-    def __call__(self, x: Float[Array, " controls"], theta: Theta) -> Float[Array, ""]:
-        x, theta = self.controls.from_unit(x, jnp), self.parameters.from_unit(theta, jnp)
-        return jnp.asarray(self.function(x, theta)).reshape(()) / self.unit
+    def __init__(
+        self,
+        given: Callable[..., Any],
+        controls: Box,
+        parameters: Box,
+        family: str,
+        role: str = "simulator",
+    ) -> None:
+        self.given, self.controls, self.parameters = given, controls, parameters
+        self.family, self.role = family, role
+        self.calls, self.untraceable = 0, ""
+        self.traces: dict[str, Trace] = {}
+        for dtype in ("float64", "float32"):  # float32 constants can break a loop in float64
+            try:
+                self.traces[dtype] = Trace(given, (len(controls), len(parameters)), dtype)
+            except Exception as error:
+                self.untraceable = self.untraceable or _cause(error)
+
+    @property
+    def trace(self) -> Trace | None:
+        """The more precise one."""
+        return next(iter(self.traces.values()), None)
+
+    @property
+    def is_frozen(self) -> bool:
+        return self.trace is not None and not self.trace.calls_back
+
+    def __call__(self, x: Points, theta: Points) -> Values:
+        values = self.unchecked(x, theta)
+        self._refuse(~np.isfinite(values), values, x, theta)
+        return values.clip(0, 1 if self.family == "binomial" else None)
+
+    def unchecked(self, x: Points, theta: Points) -> Values:
+        self.calls += len(x)
+        try:
+            values = self.trace.many(x, theta) if self.trace else self._one_by_one(x, theta)
+        except (InputError, MemoryError):
+            raise
+        except Exception as error:
+            raise InputError(
+                f"The {self.role} function failed ({_cause(error)}). Mend it, or narrow the ranges."
+            ) from error
+        if values.size != len(x):
+            raise InputError(
+                f"The {self.role} function gives {values[0].size} numbers at a point. It must give "
+                "one number."
+            )
+        return values.reshape(len(x))
+
+    def _one_by_one(self, x: Points, theta: Points) -> Points:
+        values = []
+        for point in zip(x, theta, strict=True):
+            try:
+                with np.errstate(all="ignore"):
+                    values.append(np.ravel(self.given(*map(np.copy, point))).astype(float))
+            except Exception as error:
+                cure = "It must take two 1-D arrays, x and theta, and give one number."
+                if isinstance(error, IndexError):
+                    cure = self._lengths()
+                raise InputError(
+                    f"The {self.role} function failed at {self._place(*point)} ({_cause(error)}). "
+                    + cure
+                ) from error
+        return np.array(values)
+
+    def check(self, x: Points, theta: Points) -> Values:
+        """Its values at these points, if it is a fixed function to probabilities or rates."""
+        if self.trace is None and _needs_three_arguments(self.given):
+            raise _stochastic("takes a third argument, as a stochastic simulator does")
+        if self.trace and (complaint := self.trace.reads_past_end(x[0], theta[0])):
+            raise InputError(
+                f"The {self.role} function reads past the end of x or theta ({complaint}). "
+                + self._lengths()
+            )
+        values = self.unchecked(x, theta)
+        most = 1 + SLACK if self.family == "binomial" else np.finfo(float).max
+        if np.isfinite(values).all() and not self._repeats(values, x, theta):
+            raise _stochastic("gives other values when it is called again, so it draws at random")
+        self._refuse(~((values >= -SLACK) & (values <= most)), values, x, theta)
+        return values
+
+    def _repeats(self, values: Values, x: Points, theta: Points) -> bool:
+        # Tracing turns a NumPy draw into a constant, so a second trace is asked.
+        again = self.unchecked(x, theta) if not self.is_frozen else None
+        if again is None and self.trace:
+            again = Trace(self.given, (x.shape[1], theta.shape[1]), self.trace.dtype).many(x, theta)
+        return bool(np.allclose(np.ravel(again), values, rtol=1e-6, atol=1e-9))  # type: ignore[arg-type]
+
+    def _refuse(
+        self, wrong: Bool[np.ndarray, " points"], values: Values, x: Points, theta: Points
+    ) -> None:
+        if not wrong.any():
+            return
+        first = wrong.argmax()
+        kind = "a probability, from 0 to 1" if self.family == "binomial" else "a rate, 0 or more"
+        cure = "clip it" if np.isfinite(values[first]) else "give it a value there"
+        raise InputError(
+            f"The {self.role} function gives {values[first]:.4g} at "
+            f"{self._place(x[first], theta[first])}. It must give {kind}: {cure}, or narrow the "
+            "ranges."
+        )
+
+    def _place(self, x: Values, theta: Values) -> str:
+        return (self.controls + self.parameters).describe(np.concatenate([x, theta]))
+
+    def _lengths(self) -> str:
+        return (
+            f"x holds {listed(self.controls.names)} and theta holds "
+            f"{listed(self.parameters.names)}: name every input that it reads."
+        )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Traces cannot be pickled. `Fitted` checks that the copy does the same.
+        return Function, (self.given, self.controls, self.parameters, self.family, self.role)
 
 
-def on_cube(function: Simulator, controls: Box, parameters: Box, unit: float = 1.0) -> OnCube:
-    try:
-        hash(function)
-    except TypeError:  # it holds arrays, and a static field must be hashable
-        function = functools.partial(function)
-    return OnCube(function, controls.scale, parameters.scale, np.asarray(unit))
+@dataclass(frozen=True)
+class Direct:
+    """A `Function` as a simulator on the unit cube. It gets the table's own values."""
+
+    function: Function
+    settings: Points  # of the physical table, in the user's units
+    only_settings: bool  # whether nodes are to stand nowhere else
+    unit: float
+
+    def controls_at(self, nodes: Points) -> Points:
+        return at_nodes(self.function.controls, self.settings, nodes, self.only_settings)
+
+    def under(self, measure: str) -> "Direct":
+        """For a distance under this measure, which may look between the table's settings."""
+        if measure == "uniform" and self.only_settings:
+            with suppress(InputError):  # it need only be defined at the table's own
+                self.function(*probe_points(self.function.controls, self.function.parameters))
+                return replace(self, only_settings=False)
+        return self
+
+    def table(self, x: Points, theta: Points) -> Float[np.ndarray, "thetas settings"]:
+        """At each θ of the cube, and each x in the user's units."""
+        values = self.function.parameters.from_unit(theta.clip(INSIDE, 1 - INSIDE))
+        pairs = np.tile(x, (len(theta), 1)), np.repeat(values, len(x), axis=0)
+        return self.function(*pairs).reshape(len(theta), len(x)) / self.unit
 
 
-@compiled
-def evaluate(function: Simulator, x: Array, theta: Array) -> Float[Array, " points"]:
-    return jax.vmap(function)(x, theta)
+def at_nodes(box: Box, settings: Points, nodes: Points, only_settings: bool) -> Points:
+    """Nodes in the user's units, free of the rounding in the way to the cube and back."""
+    known, x = box.to_unit(settings), box.scale.from_unit(nodes)
+    if len(nodes) >= len(known) and np.abs(nodes[: len(known)] - known).max() < SAME_VALUE:
+        return np.pad(settings, [(0, len(nodes) - len(known)), (0, 0)], mode="edge")
+    for column in range(len(box)):
+        places, first = np.unique(known[:, column], return_index=True)
+        nearest = np.searchsorted((places[1:] + places[:-1]) / 2, nodes[:, column])
+        near = only_settings | (np.abs(places[nearest] - nodes[:, column]) < SAME_VALUE)
+        x[near, column] = settings[first[nearest[near]], column]
+    return x
 
 
-def check_function(
-    function: Simulator, controls: Box, parameters: Box, family: str, role: str = "simulator"
-) -> np.ndarray:
-    """The function's values across the box, if JAX can trace it and they are what they must be."""
+def probe_points(controls: Box, parameters: Box) -> tuple[Points, Points]:
+    """Spread over the ranges. A saved fit knows its function by the values here."""
     box = controls + parameters
-    points = sobol_points(256, len(box))
-    try:
-        values = evaluate(
-            on_cube(function, controls, parameters), *np.hsplit(points, [len(controls)])
+    x, theta = np.hsplit(box.from_unit(sobol_points(PROBES, len(box))), [len(controls)])
+    return x, theta
+
+
+def fingerprint(function: Function) -> Values:
+    return function.unchecked(*probe_points(function.controls, function.parameters))
+
+
+def _needs_three_arguments(function: Callable[..., Any]) -> bool:
+    with suppress(TypeError, ValueError):
+        arguments = inspect.signature(function).parameters.values()
+        return (
+            sum(a.default is a.empty and a.kind <= a.POSITIONAL_OR_KEYWORD for a in arguments) == 3
         )
-    except Exception as error:
-        cause = printable(str(error).partition("\n")[0])
-        takes, other = "one 1-D array, x,", ""
-        if role == "simulator":
-            takes = "two 1-D arrays, x and theta,"
-            other = " For other code, give a table of its runs."
-        raise InputError(
-            f"The {role} function failed under JAX ({type(error).__name__}: {cause}). It must take "
-            f"{takes} and give one number, with jax.numpy and no Python branch on a value.{other}"
-        ) from error
-    most = 1 + 1e-6 if family == "binomial" else np.finfo(float).max
-    if (wrong := ~((values >= 0) & (values <= most))).any():
-        point = box.from_unit(points[wrong.argmax()])
-        where = ", ".join(
-            f"{printable(n)} = {v:.4g}" for n, v in zip(box.names, point, strict=True)
-        )
-        kind = "a probability, from 0 to 1" if family == "binomial" else "a rate, 0 or more"
-        raise InputError(
-            f"The {role} function gives {values[wrong.argmax()]:.4g} at {where}. It must give "
-            f"{kind}: clip it, or narrow the ranges."
-        )
-    return values
+    return False
+
+
+def _stochastic(evidence: str) -> InputError:
+    return InputError(
+        f"The function {evidence}. `calibrate` needs one that gives the probability itself. Give "
+        "this one to binarycal.calibrate_sequentially, as simulator(x, theta, rng)."
+    )
+
+
+def _cause(error: Exception) -> str:
+    return f"{type(error).__name__}: {printable(str(error).strip().partition(chr(10))[0][:300])}"

@@ -1,69 +1,135 @@
-"""The user's NumPyro priors, as a log density on the unit cube."""
+"""The user's NumPyro priors, tabulated on the unit cube so that they can be drawn from."""
 
+import functools
 from collections.abc import Mapping
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from binarycal._errors import InputError
-from binarycal._inference.emulator import Theta
-from binarycal._problem.box import Box, Scale
-from binarycal._runtime.compiling import compiled
+from binarycal._inference.nodes import sobol_points
+from binarycal._latent.data import scattered
+from binarycal._problem.box import Box, Variable
+from binarycal._problem.distributions import log_density, typical_draws
+from binarycal._runtime.compiling import computing, in_blocks
 from binarycal._tables.names import suggestion
 from binarycal._text import listed, quoted
 
+Values = Float[np.ndarray, " points"]
+
 UNIFORM_SD = 12**-0.5
+KNOTS = 2048  # spread over the range; as many are drawn from the prior, and added in each round
+ROUNDS = 3
+NOTHING = -1e300  # the log of no density, in a form that can be interpolated
+# A prior is taken to be in other units if the range has this little of its mass, and the density
+# there stays below this share of that at its typical draw. A very wide one passes the second test.
+LEAST_MASS, LEAST_HEIGHT = 1e-6, 1e-3
 
 
-class Prior(eqx.Module):
-    """Independent distributions in the user's units, cut off at the box. None is uniform."""
+class Marginal(NamedTuple):
+    """A log density that is linear between knots, and nothing beside a knot that has none."""
 
-    distributions: tuple[Any, ...]
-    scale: Scale
+    knots: Values
+    heights: Values
 
-    def __call__(self, theta: Theta) -> Float[Array, ""]:
-        return self.each(theta).sum()
+    def cumulative(self) -> Values:
+        middles = (self.heights[1:] + self.heights[:-1]) / 2
+        return np.append(0, np.cumsum(np.diff(self.knots) * np.exp(middles - middles.max())))
 
-    def each(self, theta: Theta) -> Theta:
-        values, slopes = self.scale.from_unit(theta, jnp), self.scale.slope(theta, jnp)
-        terms = [
-            0.0 if d is None else jnp.where(d.support(v), d.log_prob(v) + jnp.log(slope), -jnp.inf)
-            for d, v, slope in zip(self.distributions, values, slopes, strict=True)
-        ]
-        return jnp.array(terms, theta.dtype)
+    def quantiles(self, levels: Values) -> Values:
+        mass = self.cumulative()
+        return np.interp(levels * mass[-1], mass, self.knots)
 
 
-@compiled
-def _on_grid(prior: Prior, grid: Float[Array, "points parameters"]) -> Array:
-    return jax.vmap(prior.each)(grid)
+@dataclass(frozen=True)
+class Prior:
+    """Independent distributions, cut off at the ranges. None is uniform."""
+
+    marginals: tuple[Marginal | None, ...]
+
+    def log_density(self, theta: Float[np.ndarray, "points parameters"]) -> Values:
+        total = np.zeros(len(theta))
+        for marginal, column in zip(self.marginals, theta.T, strict=True):
+            if marginal is not None:
+                total += np.interp(column, *marginal)
+        return np.where(total < -1e200, -np.inf, total)
+
+    def draw(self, count: int, rng: np.random.Generator) -> Float[np.ndarray, "count parameters"]:
+        """Evenly spread, as any long run of them is too."""
+        levels = (sobol_points(count, len(self.marginals)) + rng.random(len(self.marginals))) % 1
+        pairs = zip(self.marginals, levels.T, strict=True)
+        return np.column_stack([u if each is None else each.quantiles(u) for each, u in pairs])
+
+    @property
+    def sd(self) -> Float[np.ndarray, " parameters"]:
+        levels = (np.arange(KNOTS) + 0.5) / KNOTS
+        return np.array([m.quantiles(levels).std() if m else UNIFORM_SD for m in self.marginals])
 
 
-def read_priors(priors: Mapping[str, Any] | None, box: Box) -> tuple[Prior | None, np.ndarray]:
-    """The prior, and its SD for each parameter on the unit cube."""
+def read_priors(priors: Mapping[str, Any] | None, box: Box) -> Prior:
     if priors is not None and not isinstance(priors, Mapping):
         raise InputError("Give priors as a dict from a parameter's name to a NumPyro distribution.")
-    if not priors:
-        return None, np.full(len(box), UNIFORM_SD)
-    for name, distribution in priors.items():
-        _check(name, distribution, box)
-    prior = Prior(tuple(priors.get(name) for name in box.names), box.scale)
-    grid = (np.arange(8192)[:, None] + np.full(len(box), 0.5)) / 8192
-    log_density = _on_grid(prior, grid)
-    for name, column in zip(box.names, log_density.T, strict=True):
-        if np.isnan(column).any():
-            raise InputError(f"The prior of {quoted(name)} gives NaN. Check its arguments.")
-        if np.exp(column).mean() < 1e-6:
-            raise InputError(
-                f"The prior of {quoted(name)} has next to no mass in the parameter's range. Give "
-                "it in the parameter's own units, or move the range."
-            )
-    weights = np.exp(log_density - log_density.max(axis=0))
-    mean = np.average(grid, axis=0, weights=weights)
-    return prior, np.sqrt(np.average((grid - mean) ** 2, axis=0, weights=weights)).clip(1e-4)
+    priors = priors or {}
+    with computing():
+        for name, distribution in priors.items():
+            _check(name, distribution, box)
+        return Prior(
+            tuple(_tabulate(priors[v.name], v) if v.name in priors else None for v in box.variables)
+        )
+
+
+def _tabulate(distribution: Any, variable: Variable) -> Marginal:
+    box, name = Box((variable,)), quoted(variable.name)
+
+    def on_cube(knots: Values) -> Values:
+        values = box.from_unit(knots[:, None])[:, 0]
+        heights = in_blocks(functools.partial(log_density, distribution), KNOTS, values)
+        return heights + np.log(box.scale.slope(knots[:, None])[:, 0])
+
+    def with_knots(knots: Values) -> Marginal:
+        knots = np.unique(knots[(knots >= 0) & (knots <= 1)])
+        heights = on_cube(knots)
+        # At the very end of a support, a density may be infinite or 0 × ∞.
+        return Marginal(knots, np.where(np.isfinite(heights), heights, NOTHING))
+
+    typical = typical_draws(distribution, KNOTS)
+    with np.errstate(all="ignore"):
+        marginal = with_knots(np.append(np.linspace(0, 1, KNOTS), box.to_unit(typical[:, None])))
+    if np.isnan(on_cube(scattered(KNOTS))).any():
+        raise InputError(f"The prior of {name} gives NaN. Check its arguments.")
+    if marginal.heights.max() > NOTHING:
+        for _ in range(ROUNDS):
+            marginal = with_knots(_refined(marginal))
+    density = marginal.heights - np.log(box.scale.slope(marginal.knots[:, None])[:, 0])
+    usual = np.median(log_density(distribution, typical)) if len(typical) else NOTHING
+    little = np.trapezoid(np.exp(marginal.heights), marginal.knots) < LEAST_MASS
+    if little and not density.max() > max(usual + np.log(LEAST_HEIGHT), NOTHING):
+        raise InputError(
+            f"The prior of {name} has next to no mass in the parameter's range. Give it in the "
+            "parameter's own units, or move the range."
+        )
+    return marginal
+
+
+def _refined(marginal: Marginal) -> Values:
+    """More knots where the mass is, at each end of the support, and on steep slopes."""
+    knots, heights = marginal
+    edges = np.flatnonzero(np.diff(heights > NOTHING))[:16]
+    ladder = np.concatenate(
+        [np.linspace(0, 1, 257), 0.8 ** np.arange(96), 1 - 0.8 ** np.arange(96)]
+    )
+    inside = np.where(heights > NOTHING, heights, np.nan).clip(heights.max() - 200)
+    steep = np.flatnonzero(np.abs(np.diff(inside)) > 0.1)
+    return np.concatenate(
+        [
+            knots,
+            marginal.quantiles(scattered(KNOTS // 4)),
+            (knots[edges, None] + np.diff(knots)[edges, None] * ladder).ravel(),
+            (knots[steep, None] + np.diff(knots)[steep, None] * [0.25, 0.5, 0.75]).ravel(),
+        ]
+    )
 
 
 def _check(name: str, distribution: Any, box: Box) -> None:
@@ -87,18 +153,3 @@ def _check(name: str, distribution: Any, box: Box) -> None:
         distribution.validate_args()
     except ValueError as error:
         raise InputError(f"The prior of {quoted(name)} is invalid: {error} Correct it.") from None
-
-
-def describe(priors: Mapping[str, Any] | None) -> dict[str, str]:
-    """Each prior as text, for the record."""
-
-    def text(distribution: Any) -> str:
-        values = ", ".join(f"{np.ravel(leaf)[0]:g}" for leaf in jax.tree.leaves(distribution))
-        named = [
-            f"{n}={float(getattr(distribution, n)):g}"
-            for n in distribution.arg_constraints
-            if np.ndim(getattr(distribution, n, ())) == 0
-        ]
-        return f"{type(distribution).__name__}({', '.join(named) or values})"
-
-    return {name: text(distribution) for name, distribution in (priors or {}).items()}

@@ -1,20 +1,26 @@
 """The conditions under which compiled code runs. They hold for a call, never globally."""
 
 import functools
+import pickle
+import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import PyTree
+from jax.experimental.serialize_executable import deserialize_and_load, serialize
+from jaxtyping import Array, PyTree
 from threadpoolctl import ThreadpoolController
 
+from binarycal._latent.precision import precise
 from binarycal._runtime import cache
-from binarycal._runtime.traces import signature, stored_trace
+from binarycal._runtime.keys import is_unchanged, program_key
+from binarycal._runtime.process import refuse_fork
 
-MAX_PROGRAMS = 64  # of one function; each new simulator function makes another
+MAX_PROGRAMS = 64  # of one function
 CPU_OPTIONS: dict[str, Any] = {
     # These two nearly halve the time to compile, and the code runs as fast.
     "xla_backend_optimization_level": 1,
@@ -30,19 +36,52 @@ def _thread_pools() -> ThreadpoolController:
     return ThreadpoolController()
 
 
+class _OneBlasThread:
+    """More compete with XLA's. The limit is the process's, so the last fit to end lifts it."""
+
+    def __init__(self) -> None:
+        self._lock, self._users, self._limit = threading.Lock(), 0, ExitStack()
+        self._keeper = ThreadPoolExecutor(1)  # only the thread that set a limit may lift it
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._users:
+                self._keeper.submit(self._set).result()
+            self._users += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._keeper.submit(self._limit.close).result()
+
+    def _set(self) -> None:
+        self._limit.enter_context(_thread_pools().limit(limits=1, user_api="blas"))
+
+
+_ONE_BLAS_THREAD = _OneBlasThread()
+
+
 @contextmanager
 def computing(dtype: str = "float64") -> Iterator[None]:
-    """This precision, in full on a GPU too, and one LAPACK thread: more compete with XLA's."""
+    """This precision, and JAX's usual rules, whatever the user has set."""
+    refuse_fork()
     with (
         jax.enable_x64(dtype == "float64"),
-        jax.default_matmul_precision("highest"),
-        _thread_pools().limit(limits=1, user_api="blas"),
+        jax.default_prng_impl("threefry2x32"),
+        jax.threefry_partitionable(True),
+        jax.numpy_dtype_promotion("standard"),
+        jax.debug_nans(False),
+        jax.debug_infs(False),
+        jax.disable_jit(False),
+        precise(),
+        _ONE_BLAS_THREAD,
     ):
         yield
 
 
 @functools.cache
-def _compiler_options() -> dict[str, Any]:
+def compiler_options() -> dict[str, Any]:
     if jax.default_backend() != "cpu":
         return {}
     known = {}
@@ -53,48 +92,71 @@ def _compiler_options() -> dict[str, Any]:
     return known
 
 
-def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`function` as one XLA program that returns NumPy arrays, in float64 unless told otherwise.
+class Program:
+    """A function as XLA programs that return NumPy arrays, in float64 unless told otherwise.
 
     Arrays are its inputs, and are cast on the way in; other arguments select the program.
     """
 
-    programs: dict[Any, Callable[..., PyTree]] = {}
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._function = function
+        self._executables: dict[Any, tuple[Callable[..., list[Array]], Any]] = {}
 
-    @functools.wraps(function)
-    def run(*arguments: Any, dtype: str = "float64") -> Any:
+    def __call__(self, *arguments: Any, dtype: str = "float64") -> Any:
+        with computing(dtype):
+            executable, structure, leaves = self.prepare(arguments, dtype)
+            return jax.tree.unflatten(structure, jax.device_get(executable(*leaves)))
+
+    def prepare(
+        self, arguments: tuple[Any, ...], dtype: str = "float64"
+    ) -> tuple[Callable[..., list[Array]], Any, list[Any]]:
+        """The executable, the structure of its flat outputs, and its flat inputs."""
         arguments = cast(arguments, dtype)
+        leaves, structure = jax.tree.flatten(arguments)
+        kinds = tuple((x.shape, x.dtype) if eqx.is_array(x) else (type(x), x) for x in leaves)
+        key = dtype, kinds, structure, jax.config.values["jax_default_device"]
+        if (found := self._executables.get(key)) is None:
+            if len(self._executables) >= MAX_PROGRAMS:
+                self._executables.pop(next(iter(self._executables)), None)
+            found = self._executables[key] = self._build(arguments)
+        return *found, [leaf for leaf in leaves if eqx.is_array(leaf)]
+
+    def _build(self, arguments: tuple[Any, ...]) -> tuple[Callable[..., list[Array]], Any]:
+        key = program_key(self._function, arguments) if cache.active else None
+        if key and (stored := cache.read(key)):
+            with suppress(Exception):  # whatever is wrong with it, compiling again mends it
+                return _unpacked(stored)
         arrays, others = eqx.partition(arguments, eqx.is_array)
         leaves, structure = jax.tree.flatten(arrays)
-        shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
-        key = dtype, shapes, structure, tuple(jax.tree.leaves(others))
+        skeletons = []  # Equinox's modules can be pickled, but their tree structures cannot
 
-        def of_leaves(*leaves: Any) -> PyTree:
-            return function(*eqx.combine(jax.tree.unflatten(structure, leaves), others))
+        def flat(*leaves: Any) -> list[Array]:
+            result = self._function(*eqx.combine(jax.tree.unflatten(structure, leaves), others))
+            outputs, shape = jax.tree.flatten(result)
+            skeletons.append(jax.tree.unflatten(shape, [0] * len(outputs)))
+            return outputs
 
-        with computing(dtype):
-            if key not in programs:
-                if len(programs) >= MAX_PROGRAMS:
-                    programs.pop(next(iter(programs)), None)
-                described = signature(arguments)
-                name = f"{function.__module__}.{function.__name__} {dtype} {described}"
-                programs[key] = _program(of_leaves, leaves, name if described else None)
-            return jax.device_get(programs[key](*leaves))
-
-    return run
+        executable = jax.jit(flat).lower(*leaves).compile(compiler_options())
+        if key and is_unchanged():
+            with suppress(Exception):  # not every backend can store its programs
+                cache.write(key, pickle.dumps((serialize(executable), skeletons[0])))
+        return executable, jax.tree.structure(skeletons[0])
 
 
-def _program(function: Callable[..., PyTree], leaves: list[Any], name: str | None) -> Any:
-    jit = functools.partial(jax.jit, compiler_options=_compiler_options())
-    if name is None or cache.active is None or jax.device_count() > 1:
-        return jit(function)
-    flat, structure = stored_trace(cache.active, f"{name} {_random_settings()}", function, leaves)
-    program = jit(flat)
-    return lambda *leaves: jax.tree.unflatten(structure, program(*leaves))
+compiled = functools.cache(Program)
 
 
-def _random_settings() -> list[Any]:
-    return [value for name, value in jax.config.values.items() if "threefry" in name]
+def _unpacked(stored: bytes) -> tuple[Callable[..., list[Array]], Any]:
+    _link_lapack()
+    # Like the machine code in it, the pickle is trusted: the cache folder is the user's own.
+    executable, skeleton = pickle.loads(stored)
+    return deserialize_and_load(*executable), jax.tree.structure(skeleton)
+
+
+@functools.cache
+def _link_lapack() -> None:
+    """JAX finds LAPACK as it lowers a call to it. A stored program would crash without."""
+    jax.jit(jax.lax.linalg.cholesky).lower(np.eye(2, dtype=np.float32))
 
 
 def cast(tree: PyTree, dtype: Any) -> PyTree:
@@ -108,3 +170,14 @@ def cast(tree: PyTree, dtype: Any) -> PyTree:
 def key_from(seed: int, stream: int = 0) -> np.ndarray:
     """A raw JAX key, made without compiling anything."""
     return np.random.SeedSequence([seed, stream]).generate_state(2)
+
+
+def in_blocks(function: Callable[..., PyTree], block: int, *batches: np.ndarray) -> PyTree:
+    """`function` on blocks of one length, so that any number of rows shares one program."""
+    count, results = len(batches[0]), []
+    for start in range(0, count, block):
+        rows = slice(start, start + block)
+        if start + block > count:
+            rows = np.minimum(np.arange(start, start + block), count - 1)  # type: ignore[assignment]
+        results.append(function(*(batch[rows] for batch in batches)))
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *results)

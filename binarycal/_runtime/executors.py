@@ -2,7 +2,7 @@
 
 import pickle
 from collections.abc import Callable, Generator, Iterator, Mapping
-from concurrent.futures import BrokenExecutor, Future, ProcessPoolExecutor
+from concurrent.futures import BrokenExecutor, CancelledError, Future, ProcessPoolExecutor
 from contextlib import closing
 from queue import SimpleQueue
 from typing import Any, TypeVar
@@ -31,7 +31,9 @@ def as_they_finish(
     failure: BaseException | None = None
     with closing(_finished(function, tasks, executor)) as finished:
         for name, future in finished:
-            if future.exception() is None:
+            if future.cancelled():
+                failure = failure or CancelledError()
+            elif future.exception() is None:
                 yield name, future.result()
             else:
                 failure = failure or future.exception()
@@ -40,6 +42,11 @@ def as_they_finish(
             "A worker of the executor died. Call again with a new executor. If a simulator crashes "
             "its process, start it with `subprocess` and raise an exception in its place."
         ) from failure
+    if isinstance(failure, CancelledError):
+        raise InputError(
+            "The executor cancelled a task, or was shut down. A store or a checkpoint has kept "
+            "all that finished: call again with it, and with a running executor."
+        ) from None
     if failure is not None:
         raise failure
 
@@ -54,9 +61,11 @@ def _finished(
         for name, task in tasks.items():
             try:
                 future = executor.submit(function, task)
-            except BrokenExecutor as error:
+            except RuntimeError as error:  # it is broken, or was shut down
                 future = Future()
-                future.set_exception(error)
+                future.set_exception(
+                    error if isinstance(error, BrokenExecutor) else CancelledError()
+                )
             waiting[future] = name
             future.add_done_callback(ended.put)
             while not ended.empty():

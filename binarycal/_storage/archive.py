@@ -14,7 +14,7 @@ from binarycal._storage.writing import atomic_write
 from binarycal._tables.files import PathLike, check_bytes, decoding, opened
 from binarycal._text import printable, quoted
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 _DOCUMENT = "binarycal.json"
 _MAX_DOCUMENT_BYTES = 64 * 2**20  # parsed, JSON takes many times its size

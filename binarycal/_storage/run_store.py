@@ -19,6 +19,17 @@ _LATE_FAILURE = (
     "error IS NOT NULL AND number > "
     "(SELECT coalesce(max(number), -1) FROM runs WHERE outcome IS NOT NULL)"
 )
+_DAMAGED = (
+    "The file is damaged, or is no run store. Restore a copy, or keep it and name a new file."
+)
+_CURES = {
+    (
+        "SQLITE_FULL",
+        "SQLITE_IOERR",
+    ): "The runs so far are safe. Make room on the disk, and call again to resume.",
+    ("SQLITE_BUSY", "SQLITE_LOCKED"): "It is in use: wait for the other loop to end.",
+    ("SQLITE_READONLY", "SQLITE_CANTOPEN"): "Make it and its folder writable, and call again.",
+}
 
 
 class Ledger:
@@ -83,9 +94,9 @@ def open_ledger(path: PathLike | None, settings: dict[str, Any]) -> Iterator[Led
                 )
             yield Ledger(database)
     except sqlite3.Error as error:
-        raise InputError(
-            f"Cannot keep runs in {name}: {error}. Name a new file, or one that is not in use."
-        ) from error
+        code = getattr(error, "sqlite_errorname", "")
+        cure = next((words for start, words in _CURES.items() if code.startswith(start)), _DAMAGED)
+        raise InputError(f"Cannot keep runs in {name}: {error}. {cure}") from error
 
 
 def _settings(database: sqlite3.Connection, name: str, settings: dict[str, Any]) -> dict[str, Any]:
@@ -104,4 +115,11 @@ def _settings(database: sqlite3.Connection, name: str, settings: dict[str, Any])
         raise InputError(f"{name} is another program's database. Name a new file.")
     if value("PRAGMA user_version") > FORMAT_VERSION:
         raise InputError(f"{name} was written by a newer binarycal. Upgrade to resume it.")
-    return json.loads(value("SELECT json FROM settings"))
+    try:
+        if value("PRAGMA quick_check") != "ok":
+            raise ValueError
+        for (inputs,) in database.execute("SELECT inputs FROM runs"):
+            json.loads(inputs)
+        return dict(json.loads(value("SELECT json FROM settings")))
+    except (TypeError, ValueError):
+        raise sqlite3.DatabaseError("it is cut short") from None

@@ -2,7 +2,6 @@
 
 import os
 import stat
-import tempfile
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -11,21 +10,26 @@ from typing import TYPE_CHECKING, BinaryIO
 from binarycal._errors import InputError
 from binarycal._tables.csv_output import csv_text
 from binarycal._tables.files import PathLike
+from binarycal._tables.sources import paths_in
 from binarycal._text import printable
 
 if TYPE_CHECKING:
     import pandas as pd
+
+_DRAFTS: set[Path] = set()
 
 
 def check_writable(path: PathLike, inputs: Iterable[object] = ()) -> Path:
     """Refuse now a path that could not be written later. Inputs that are not paths are ignored."""
     target = Path(os.path.expanduser(path))
     with _reported(target):
-        for source in inputs:
-            if isinstance(source, str | os.PathLike) and _same_file(target, source):
+        for source in paths_in(inputs):
+            if _same_file(target, source):
                 raise _refusal(target, "it is one of the input files")
-        with tempfile.TemporaryFile(dir=_destination(path).parent):
-            return target
+        # On Windows, `tempfile` would try new names for hours (CPython gh-66305).
+        with _draft(_destination(path)) as draft:
+            draft.touch(exist_ok=False)
+    return target
 
 
 @contextmanager
@@ -33,8 +37,7 @@ def atomic_write(path: PathLike) -> Iterator[BinaryIO]:
     """A file that takes the place of `path` only once it is whole and on disk."""
     with _reported(path):
         target = _destination(path)
-        draft = target.with_name(f".{target.name[:40]}.{os.urandom(6).hex()}.tmp")
-        try:
+        with _draft(target) as draft:
             with open(draft, "xb") as file:  # unlike mkstemp, this follows the umask
                 with suppress(OSError):  # no older file, or a file system without modes
                     draft.chmod(stat.S_IMODE(target.stat().st_mode))
@@ -42,14 +45,30 @@ def atomic_write(path: PathLike) -> Iterator[BinaryIO]:
                 file.flush()
                 os.fsync(file.fileno())
             os.replace(draft, target)
-        finally:
-            draft.unlink(missing_ok=True)
     _sync_folder(target.parent)
 
 
 def write_csv(frame: "pd.DataFrame", path: PathLike) -> None:
     with atomic_write(path) as file:
         file.write(csv_text(frame).encode("utf-8", "backslashreplace"))
+
+
+@contextmanager
+def _draft(target: Path) -> Iterator[Path]:
+    draft = target.with_name(f".{target.name[:40]}.{os.urandom(6).hex()}.tmp")
+    _DRAFTS.add(draft)
+    try:
+        yield draft
+    finally:
+        _DRAFTS.discard(draft)
+        draft.unlink(missing_ok=True)
+
+
+def remove_drafts() -> None:
+    """For a process that is about to end at once."""
+    for draft in list(_DRAFTS):
+        with suppress(OSError):
+            draft.unlink()
 
 
 def _destination(path: PathLike) -> Path:

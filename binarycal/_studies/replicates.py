@@ -1,6 +1,5 @@
 """A problem on the unit cube, and the drawing of one replicate's data from it."""
 
-import functools
 import hashlib
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -11,14 +10,15 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from binarycal._errors import InputError
+from binarycal._inference.backend import TRACED
 from binarycal._inference.emulator import Simulator, Theta
-from binarycal._inference.minimise import on_boundary, search
+from binarycal._inference.minimise import batched, on_boundary, search
 from binarycal._inference.nodes import integration_nodes, sobol_points
 from binarycal._inference.objective import L2Objective, sandwich
 from binarycal._latent.data import Data
 from binarycal._latent.likelihoods import FAMILIES
 from binarycal._problem.box import Box
-from binarycal._problem.function import check_function, on_cube
+from binarycal._problem.function import Function, probe_points
 from binarycal._problem.ranges import fixed_box
 from binarycal._studies.problem import MovedBowl, Problem
 
@@ -58,7 +58,17 @@ class Posed:
         """p on the unit cube."""
         if isinstance(self.problem, MovedBowl):
             return self.problem.moved_to(truth)
-        return on_cube(self.problem.simulator, self.controls, self.parameters)
+        controls, parameters, function = (
+            self.controls.scale,
+            self.parameters.scale,
+            self.problem.simulator,
+        )
+
+        def on_cube(x: Array, theta: Theta) -> Float[Array, ""]:
+            given = controls.from_unit(x, jnp), parameters.from_unit(theta, jnp)
+            return jnp.asarray(function(*given)).reshape(())
+
+        return on_cube
 
     def target(self, drawn: Theta, objective: L2Objective) -> Theta:
         if (
@@ -67,7 +77,7 @@ class Posed:
             or isinstance(self.problem, MovedBowl)
         ):
             return drawn
-        return search(objective, len(drawn), 8, drawn.dtype).theta[0]
+        return search(TRACED, batched(objective), len(drawn), 8, drawn.dtype).theta[0]
 
     def place(self, count: int) -> Float[Array, "count controls"]:
         dim = len(self.controls)
@@ -89,15 +99,18 @@ class Posed:
 
     def fingerprint(self) -> dict[str, Any]:
         """Checks the functions, and sums up what they do: their names would not show an edit."""
-        boxes = self.controls, self.parameters
-        # A new wrapper is traced again, so a change to a variable that it reads shows too.
-        values = [
-            check_function(functools.partial(self.problem.simulator), *boxes, self.problem.family)
-        ]
+        boxes, values = (self.controls, self.parameters), []
+        functions = {"simulator": self.problem.simulator}
         if (reality := self.problem.reality) is not None:
-            values.append(
-                check_function(lambda x, _: reality(x), *boxes, self.problem.family, "reality")
-            )
+            functions["reality"] = lambda x, _: reality(x)
+        for role, given in functions.items():
+            function = Function(given, *boxes, self.problem.family, role)
+            if function.trace is None:
+                raise InputError(
+                    f"The {role} function failed under JAX ({function.untraceable}). A study needs "
+                    "one that is written with jax.numpy, with no Python branch on a value."
+                )
+            values.append(function.check(*probe_points(*boxes)))
         if callable(self.problem.design):
             values.append(self._checked_design().ravel())
         text = " ".join(f"{value:.4g}" for value in np.concatenate(values))

@@ -72,7 +72,7 @@ def numbers(table: Table, name: str) -> Float[np.ndarray, " rows"]:
         values = np.array(distinct, dtype=float)[codes]
     else:
         values = cells.astype(float, copy=False)
-    table.forbid(name, np.isinf(values), "is not finite. Correct it, or remove the row.")
+    table.forbid(name, np.isinf(values), "is not finite. Correct it, or write NA if it is unknown.")
     return values
 
 
@@ -82,4 +82,4 @@ def _not_a_number(text: str, decimal: str | None) -> str:
             f"is not a number with '{decimal}' as the decimal mark. Use one mark throughout, "
             f"or name it with {option('decimal')}."
         )
-    return "is not a number. Write a plain number with no unit, or remove the row."
+    return "is not a number. Write a plain number with no unit, or NA if it is unknown."

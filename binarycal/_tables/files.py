@@ -1,5 +1,6 @@
 """Opening a user's file, and saying what is wrong when that fails."""
 
+import glob
 import importlib
 import os
 from collections.abc import Iterator
@@ -24,6 +25,8 @@ def opened(path: PathLike) -> Iterator[BinaryIO]:
             check_bytes(origin, os.fstat(file.fileno()).st_size)
             yield file
     except FileNotFoundError:
+        if glob.has_magic(path):
+            raise InputError(f"No file matches {origin}. Check the pattern.") from None
         folder, name = os.path.split(path)
         try:
             hint = suggestion(name, os.listdir(folder or "."))

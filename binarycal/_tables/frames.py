@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -10,7 +11,7 @@ import pandas as pd
 from binarycal._errors import InputError
 from binarycal._limits import check_rows
 from binarycal._tables.files import check_bytes, decoding, optional_module
-from binarycal._tables.names import locate
+from binarycal._tables.names import is_run_number, locate
 from binarycal._tables.numerals import decimal_mark
 from binarycal._tables.table import Cells, Request, Source, Table
 from binarycal._text import quoted
@@ -49,10 +50,16 @@ def read_parquet(file: BinaryIO, origin: str, request: Request) -> Table:
         size = sum(
             chunk.total_uncompressed_size for chunk in chunks if chunk.path_in_schema in used
         )
-        check_bytes(f"{origin}, unpacked,", size)
+        # A column of few values is tiny on disk, and eight bytes a row once it is read.
+        check_bytes(f"{origin}, unpacked,", max(size, 8 * metadata.num_rows * len(used)))
         # As a dictionary, a label that is repeated a million times is held once.
         data = parquet.ParquetFile(file, read_dictionary=used).read(used, use_threads=False)
-        return _table(header, lambda i: data[header[i]].to_pandas(), origin, request, 1)
+        table = _table(header, lambda i: data[header[i]].to_pandas(), origin, request, 1)
+        # The file is about to close, so the columns that tell of the layout are read now.
+        wanted = [name for name in table.others if is_run_number(name) and header.count(name) == 1]
+        rest = parquet.ParquetFile(file, read_dictionary=wanted).read(wanted, use_threads=False)
+        extra = {name: rest[name].to_pandas().to_numpy() for name in wanted}
+        return replace(table, read_other=lambda name: extra.get(name, np.empty(0)))
 
 
 def _table(
@@ -72,7 +79,12 @@ def _table(
     columns = {name: np.broadcast_to(cells, rows) for name, cells in columns.items()}
     others = [name for i, name in enumerate(header) if i not in found.values()]
     return Table(
-        origin, columns, others, first_row + np.arange(rows), decimal_mark(columns, request)
+        origin,
+        columns,
+        others,
+        first_row + np.arange(rows),
+        decimal_mark(columns, request),
+        read_other=lambda name: np.asarray(column(header.index(name)), object).ravel(),
     )
 
 

@@ -9,8 +9,9 @@ from binarycal._tables.names import folded
 from binarycal._tables.numerals import parse
 
 HEAD_ROWS = 1000  # how far down the header is looked for
+HEADER_LIMIT = f" The header must lie within the first {HEAD_ROWS:,} rows."
 
-_COMMENT = re.compile(r"\s*(?:[#%]+|//)\s*")
+COMMENT = re.compile(r"\s*(?:[#%]+|//)\s*")
 
 
 @dataclass(frozen=True)
@@ -30,14 +31,20 @@ def find_header(rows: Sequence[Sequence[object]], wanted: Sequence[str]) -> Head
         if best and not any(re.search(r"[^\d\s.,eE+-]", name) or name in wanted for name in names):
             continue
         # NumPy and MATLAB write the header as a comment.
-        comment = None if names[0] in wanted else _COMMENT.match(names[0])
+        comment = None if names[0] in wanted else COMMENT.match(names[0])
         if comment:
             names[0] = names[0][comment.end() :]
         below = [len(rows[row]) for row in filled[position + 1 : position + 21]]
-        fits = 2 * below.count(len(names)) > len(below)
+        widths = {len(names), len(names) - (bool(comment) and not names[0])}  # less a lone sign
+        fits = 2 * max(map(below.count, widths)) > len(below)
         found = len(keys.intersection(map(folded, names)))
         words = sum(bool(name.strip()) and parse(name, ".") is None for name in names)
-        rank = (found, fits and words > 1, not comment, 0 if found else words)
+        rank = (
+            found,
+            fits and words > 1,
+            not comment,
+            -len(names) * bool(comment) if found else words,
+        )
         if best is None or rank > best.rank:
             best = Header(index, names, rank)
         if found == len(keys) and not comment and fits:

@@ -10,7 +10,7 @@ from itertools import islice
 import numpy as np
 
 from binarycal._errors import InputError
-from binarycal._tables.headers import HEAD_ROWS, find_header, is_blank
+from binarycal._tables.headers import HEAD_ROWS, HEADER_LIMIT, find_header, is_blank
 from binarycal._tables.numerals import parse
 
 SPACES = " "
@@ -38,7 +38,10 @@ def find_layout(head: str, wanted: Sequence[str], origin: str) -> Layout:
         if (header := find_header([row for _, row in split], wanted))
     ]
     if not candidates:
-        raise InputError(f"{origin} is empty. Give a table with a header and rows.")
+        raise InputError(
+            f"{origin} is empty. Give a table with a header and rows."
+            + HEADER_LIMIT * (len(lines) > HEAD_ROWS)
+        )
     header, delimiter, split = max(candidates, key=lambda candidate: candidate[0].rank)
     names, lines_above = header.names, split[header.index][0]
     if delimiter == SPACES:
@@ -46,9 +49,13 @@ def find_layout(head: str, wanted: Sequence[str], origin: str) -> Layout:
     if len(names) == 1:
         delimiter = ";"  # with one column, a comma or a space belongs to the number
     below = [line for line in lines[lines_above:] if not line.startswith("# ")]
-    sample = [row for _, row in _split(below, delimiter) if not is_blank(row)]
-    quoted = all(line.startswith('"') for line in below if line.strip())
-    if _has_row_names(sample[:-1] or sample, len(names), quoted, delimiter):
+    sample = _rows(below, delimiter)
+    if len(names) > 1 and all(len(row) == 1 for row in sample):
+        # NumPy's savetxt writes the header as it is given, and the rows with spaces.
+        fitting = (d for d in _DELIMITERS if {*map(len, _rows(below, d)[:20])} == {len(names)})
+        delimiter = next(fitting, delimiter)
+        sample = _rows(below, delimiter)
+    if _has_row_names(sample[:-1] or sample, len(names), [*filter(str.strip, below)], delimiter):
         names = ["", *names]
     return Layout(delimiter, names, lines_above, sample)
 
@@ -90,6 +97,10 @@ def cut_columns(lines: list[str], names: list[str]) -> bytes | None:
     return text.getvalue().encode()
 
 
+def _rows(lines: list[str], delimiter: str) -> list[list[str]]:
+    return [row for _, row in _split(lines, delimiter) if not is_blank(row)]
+
+
 def _split(lines: list[str], delimiter: str) -> list[tuple[int, list[str]]]:
     """Each record, with the number of the line on which it ends."""
     reader = records(iter(lines), delimiter)
@@ -102,15 +113,21 @@ def _split(lines: list[str], delimiter: str) -> list[tuple[int, list[str]]]:
     return split
 
 
-def _has_row_names(sample: list[list[str]], width: int, quoted: bool, delimiter: str) -> bool:
+def _has_row_names(sample: list[list[str]], width: int, lines: list[str], delimiter: str) -> bool:
     """R's write.table starts each row with a name, and gives that column no heading."""
     if not sample or any(len(row) != width + 1 for row in sample):
         return False
     first = [row[0] for row in sample]
-    if len(set(first)) < len(first) or not any(row[-1].strip() for row in sample):
+    if len(set(first)) < len(first):
         return False
+    quoted = all(line.startswith('"') for line in lines)
+    if not any(row[-1].strip() for row in sample):
+        # Either a delimiter ends each line, or the last column is empty. R quotes a row's number,
+        # where other programs quote all numbers or none.
+        bare = any(parse(cell, ".") is not None for line in lines for cell in line.split(delimiter))
+        written = all(line.rstrip().endswith('""') for line in lines)
+        return quoted and (written or (bare and all(map(str.isdecimal, first))))
     if quoted or all(parse(name, ".") is None and parse(name, ",") is None for name in first):
         return True
     # Between commas, 1,5 then 2,5 are as likely to be unquoted decimals.
-    numbered = [[str(start + row) for row in range(len(first))] for start in (0, 1)]
-    return delimiter != "," and first in numbered
+    return delimiter != "," and all(map(str.isdecimal, first))

@@ -19,6 +19,11 @@ def folded(name: str) -> str:
     return re.sub(r"[\s_.]+", " ", name.casefold()).strip()
 
 
+def is_run_number(name: str) -> bool:
+    """As NetLogo, Mesa and their like call it."""
+    return re.fullmatch(r"\[?run ?(number|id|no)?\]?", folded(name)) is not None
+
+
 def locate(wanted: Sequence[str], header: Sequence[str], origin: str) -> dict[str, int]:
     """The position of each wanted name that the header has.
 

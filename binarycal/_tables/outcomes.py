@@ -142,7 +142,7 @@ def _check_binomial(table: Table, name: str, values: Column, trials: Column, gro
 
 
 def _check_whole(table: Table, name: str, values: Column, cure: str) -> None:
-    table.forbid(name, values < 0, "is negative, so it is not a count. Correct or remove the row.")
+    table.forbid(name, values < 0, "is negative, so it is not a count. Correct it.")
     table.forbid(name, values > MAX_COUNT, f"is over the limit of {MAX_COUNT:,}. Correct the row.")
     fractional = values > np.floor(values)
     if fractional.any() and (first := values[fractional.argmax()]) > 1 and first == round(first, 3):

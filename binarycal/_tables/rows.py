@@ -28,7 +28,7 @@ def collapse(
     counts: bool = False,
 ) -> Rows:
     """Sum the rows that share a setting, and sort the settings."""
-    ranks = _ranks(inputs)
+    ranks = setting_numbers(inputs)
     settings = np.empty((ranks.max() + 1, inputs.shape[1]))
     settings[ranks] = inputs
     settings += 0.0  # -0.0 becomes 0.0
@@ -44,7 +44,7 @@ def collapse(
     return Rows(settings, sums, totals, dropped, (pearson, float(seen.sum() - (sums > 0).sum())))
 
 
-def _ranks(inputs: Float[np.ndarray, "rows dim"]) -> Int[np.ndarray, " rows"]:
+def setting_numbers(inputs: Float[np.ndarray, "rows dim"]) -> Int[np.ndarray, " rows"]:
     """Each row's place among the distinct rows. Far faster than `np.unique(axis=0)`."""
     ranks = np.unique(inputs[:, 0], return_inverse=True)[1]
     for column in inputs.T[1:]:

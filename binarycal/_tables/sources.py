@@ -1,11 +1,17 @@
 """From any source to a table, by what the source holds and not by what it is called."""
 
+import glob
+import gzip
 import io
 import os
+import sys
+from collections import Counter
+from collections.abc import Iterable
+from contextlib import nullcontext
 from typing import BinaryIO
 
 from binarycal._errors import InputError
-from binarycal._tables.files import check_bytes, opened
+from binarycal._tables.files import check_bytes, decoding, opened
 from binarycal._tables.frames import read_frame, read_parquet
 from binarycal._tables.table import Request, Source, Table
 from binarycal._tables.text import read_delimited
@@ -15,19 +21,53 @@ from binarycal._text import printable
 _READERS = {b"PK\x03\x04": read_workbook, b"PAR1": read_parquet}
 _UNREAD = {
     b"\xd0\xcf\x11\xe0": "an old (xls) or password-protected workbook",
-    b"\x1f\x8b": "compressed",
-    b"\xfd7zXZ": "compressed",
+    b"\xfd7zXZ": "compressed with xz",
     b"MATLAB 5.0 MAT": "a MAT-file",
     b"MATLAB 7.3 MAT": "a MAT-file",
     b"%PDF-": "a PDF",
 }
 
 
+def each_source(source: Source) -> list[Source]:
+    """The items of a list, with each pattern replaced by the files that match it."""
+    if isinstance(source, list | tuple):
+        return [each for item in source for each in each_source(item)]
+    if not isinstance(source, str | os.PathLike):
+        return [source]
+    path = os.path.expanduser(source)
+    if os.path.exists(path) or not glob.has_magic(path):
+        return [source]
+    return sorted(filter(os.path.isfile, glob.glob(path, recursive=True))) or [source]
+
+
+def paths_in(sources: Iterable[Source]) -> list[str]:
+    """The files among the sources, which nothing may overwrite."""
+    paths = (each for each in each_source([*sources]) if isinstance(each, str | os.PathLike))
+    return [os.path.abspath(os.path.expanduser(path)) for path in paths]
+
+
+def read_tables(source: Source, label: str, request: Request) -> list[Table]:
+    sources = each_source(source)
+    if not sources:
+        raise InputError(f"{label} is an empty list. Give at least one table.")
+    paths = [os.path.realpath(path) for path in paths_in(sources)]
+    if twice := [path for path, count in Counter(paths).items() if count > 1]:
+        raise InputError(
+            f"{printable(twice[0])} is given twice, which would double it. Give it once."
+        )
+    if len(sources) == 1:
+        return [read_table(sources[0], label, request)]
+    return [
+        read_table(each, f"{label} at {i} in the list", request) for i, each in enumerate(sources)
+    ]
+
+
 def read_table(source: Source, label: str, request: Request) -> Table:
     """A table with every column that is not optional. `label` names a source that has no path."""
     if isinstance(source, str | os.PathLike):
-        origin = printable(os.fspath(source))
-        with opened(source) as file:
+        piped = source == "-"
+        origin = "The standard input" if piped else printable(os.fspath(source))
+        with nullcontext(sys.stdin.buffer) if piped else opened(source) as file:
             table = _read_file(file if file.seekable() else _drain(file, origin), origin, request)
     else:
         table = read_frame(source, label, request)
@@ -42,6 +82,11 @@ def read_table(source: Source, label: str, request: Request) -> Table:
 def _read_file(file: BinaryIO, origin: str, request: Request) -> Table:
     start = file.read(16)
     file.seek(0)
+    if start.startswith(b"\x1f\x8b"):
+        with decoding(origin, "a gzip file"), gzip.GzipFile(fileobj=file) as packed:
+            file = _drain(packed, f"{origin}, unpacked,")  # type: ignore[arg-type]
+        start = file.read(16)
+        file.seek(0)
     for signature, form in _UNREAD.items():
         if start.startswith(signature):
             raise InputError(f"{origin} is {form}. Save the table as plain CSV, xlsx or Parquet.")

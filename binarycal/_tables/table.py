@@ -1,5 +1,6 @@
 """What is asked of a source, and what every reader returns."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,7 +12,7 @@ from binarycal._tables.names import suggestion
 from binarycal._text import listed, option, quoted
 
 Cells = Shaped[np.ndarray, " rows"]  # numbers, or objects where some cells hold text
-Source = Any  # a path, a pandas or Polars frame, or a dict of arrays
+Source = Any  # a path or a pattern, a pandas or Polars frame, a dict of arrays, or a list of those
 
 
 @dataclass(frozen=True)
@@ -41,6 +42,9 @@ class Table:
     rows: Int[np.ndarray, " rows"]  # each row's number, as the user would look it up
     decimal: str | None = None  # None if nothing in the source settles it
     advice: str = ""  # what else could explain a missing column
+    read_other: Callable[[str], Cells] | None = None  # one of `others`, which is loaded on demand
+    gap_advice: str = ""  # what is known to explain a gap
+    unfinished: str | None = None  # the column in which a file ends with no line end
 
     def require(self, name: str) -> None:
         if name not in self.columns:

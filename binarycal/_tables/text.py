@@ -2,7 +2,6 @@
 
 import csv
 import io
-import re
 import warnings
 from dataclasses import replace
 from typing import BinaryIO
@@ -12,16 +11,16 @@ import pandas as pd
 from jaxtyping import Bool
 
 from binarycal._errors import InputError
+from binarycal._tables.body import only_rows
 from binarycal._tables.cells import GAPS
 from binarycal._tables.encodings import HEAD_BYTES, read_text
-from binarycal._tables.headers import is_blank
+from binarycal._tables.headers import HEAD_ROWS, HEADER_LIMIT, is_blank
 from binarycal._tables.layouts import SPACES, Layout, cut_columns, find_layout, records
 from binarycal._tables.names import locate
 from binarycal._tables.numerals import decimal_mark, marks_shown
-from binarycal._tables.table import Request, Table
+from binarycal._tables.table import Cells, Request, Table
 from binarycal._text import option
 
-_RULE = rb"[-=+|: ]*[-=]{3}[-=+|: ]*"  # a line drawn under the header
 # Older versions of pandas get the last digit wrong unless they are asked not to.
 _PANDAS = tuple(map(int, pd.__version__.split(".")[:2]))
 _EXACT = {"float_precision": "round_trip"} if _PANDAS < (3, 1) else {}
@@ -34,11 +33,15 @@ def read_delimited(file: BinaryIO, origin: str, request: Request) -> Table:
     others = [name for i, name in enumerate(layout.names) if i not in found.values()]
     advice = f" If they look garbled, name the file's {option('encoding')}." if guessed else ""
     if not found.keys() >= set(request.names) - set(request.optional):
+        advice += HEADER_LIMIT * (not found and text.count(b"\n") > HEAD_ROWS)
         # The missing column is the error to report, whatever else is wrong below.
         return Table(origin, dict.fromkeys(found, np.empty(0)), others, np.arange(0), None, advice)
 
     *above, text = (text + b"\n").split(b"\n", layout.lines_above)
-    text = _without_comments(text.rstrip(b"\n\x1a"), layout.delimiter)
+    last = next((name for name, i in found.items() if i == len(layout.names) - 1), None)
+    unfinished = None if text.endswith((b"\n\n", b"\x1a\n")) else last
+    wanted = [layout.names[i].strip() for i in found.values()]
+    text = only_rows(text.rstrip(b"\n\x1a"), layout, wanted, origin)
     if layout.delimiter == SPACES and text:
         text, layout = _aligned(above[-1], text, layout, origin)
 
@@ -53,15 +56,12 @@ def read_delimited(file: BinaryIO, origin: str, request: Request) -> Table:
     elsewhere = (cell for row in layout.sample[:-1] for cell in row)
     decimal = decimal or decimal_mark(columns, request, elsewhere, layout.delimiter)
     rows = frame.index.to_numpy() + layout.lines_above + 1
-    return Table(origin, columns, others, rows, decimal, advice)
 
+    def read_other(name: str) -> Cells:
+        index = layout.names.index(name)
+        return _parse(text, layout, [index], None, origin)[index].to_numpy()[frame.index]
 
-def _without_comments(text: bytes, delimiter: str) -> bytes:
-    """Blank comments, rules and code fences. A row that starts with #N/A or #12 is data."""
-    text = re.sub(rb"\A" + _RULE + rb"(?=\n)", b"", text)
-    if b"#" not in text and b"```" not in text:
-        return text
-    return re.sub(rf"(?m)^(?:#+ .*|#[^{delimiter}\n]*|```)$".encode(), b"", text)
+    return Table(origin, columns, others, rows, decimal, advice, read_other, unfinished=unfinished)
 
 
 def _aligned(header: bytes, text: bytes, layout: Layout, origin: str) -> tuple[bytes, Layout]:

@@ -15,18 +15,22 @@ from binarycal._limits import MAX_WORKBOOK_BYTES, MAX_WORKBOOK_CELLS, check_size
 _CURE = "Save the table alone as CSV or Parquet."
 
 
-def check_workbook(file: BinaryIO, origin: str) -> None:
+def check_workbook(file: BinaryIO, origin: str) -> bool:
+    """Refuse one that is too large. The result is whether a formula lacks its value."""
     with zipfile.ZipFile(file) as archive:
         members = archive.infolist()
         _check_unpacked(origin, sum(member.file_size for member in members))
         if "xl/workbook.xml" not in archive.namelist():
             raise InputError(f"{origin} is a zip file but not an xlsx workbook. {_CURE}")
         strings: list[int] = []
+        unsaved = False
         # The shared strings go first, as the sheets refer to them.
         for member in sorted(members, key=lambda m: "sharedstrings" not in m.filename.lower()):
             if member.filename.lower().endswith(".xml"):
                 with archive.open(member) as part:
-                    _Survey(origin, strings).parser.ParseFile(part)
+                    (survey := _Survey(origin, strings)).parser.ParseFile(part)
+                unsaved |= survey.bare_formulas > 0
+    return unsaved
 
 
 def _check_unpacked(origin: str, size: int) -> None:
@@ -45,7 +49,8 @@ class _Survey:
         self.origin = origin
         self.strings = strings  # the length of each shared string
         self.row = self.column = self.height = self.width = self.text = 0
-        self.shared = False
+        self.shared = self.textual = self.formula = False
+        self.bare_formulas = 0
         self.parser = expat.ParserCreate()
         self.parser.buffer_text = True
         self.parser.StartElementHandler = self.start
@@ -55,10 +60,15 @@ class _Survey:
         if tag == "c":
             self.enter_cell(attributes.get("r", ""))
             self.shared = attributes.get("t") == "s"
+            self.textual, self.formula = attributes.get("t") == "str", False
             self.parser.CharacterDataHandler = None
+        elif tag == "f" and not self.textual:  # one that gives text may give an empty one
+            self.formula, self.bare_formulas = True, self.bare_formulas + 1
         elif tag in ("v", "is"):  # a cell that is only formatted takes no room
             self.extend()
             self.parser.CharacterDataHandler = self.use_string if self.shared else None
+            if self.formula:
+                self.parser.CharacterDataHandler = self.store_value
         elif tag == "row":
             self.row, self.column = int(attributes.get("r", self.row + 1)), 0
         elif tag == "sst":
@@ -81,6 +91,9 @@ class _Survey:
     def check_cells(self, cells: int) -> None:
         cure = "Delete any stray value far from the table, or save the table as CSV or Parquet."
         check_size(f"A sheet of {self.origin}", cells, MAX_WORKBOOK_CELLS, "cells", cure)
+
+    def store_value(self, _: str) -> None:
+        self.formula, self.bare_formulas = False, self.bare_formulas - self.formula
 
     def define_string(self, text: str) -> None:
         self.strings[-1] += len(text)

@@ -6,9 +6,9 @@ from importlib.metadata import version
 import numpy as np
 from jaxtyping import Float
 
-from binarycal._fitting import stages
 from binarycal._fitting.findings import Findings, undetermined
 from binarycal._fitting.fitted import Fitted
+from binarycal._fitting.host import on_host
 from binarycal._fitting.intervals import LEVEL
 from binarycal._fitting.modes import Mode
 from binarycal._fitting.stages import PaperSolution, Solution
@@ -35,12 +35,13 @@ from binarycal._verdicts.record import (
 def assess(fitted: Fitted, findings: Findings) -> Record:
     experiment, solution = fitted.experiment, findings.solution
     box, minima = experiment.parameters, solution.minima
-    shares = np.full(len(box), np.nan)
+    distance, shares = np.nan, np.full(len(box), np.nan)
     if isinstance(solution, PaperSolution):  # the same figure as the best minimum's, to the bit
         distance = float(minima.value[0] ** 0.5)
-    else:
-        distance = stages.distances(solution.objective, fitted.estimate[None])[0]
-        shares = np.asarray(solution.emulator_share) if fitted.draws.size else shares
+    elif fitted.draws.size:
+        shares = np.asarray(solution.emulator_share)
+        with on_host():
+            distance = float(solution.distance.squared(fitted.estimate[None])[0] ** 0.5)  # type: ignore[arg-type]
     columns = *fitted.figures(LEVEL), ~undetermined(fitted, findings), shares
     diagnostics = _diagnostics(fitted, solution)
     runs = experiment.simulated
@@ -68,6 +69,7 @@ def assess(fitted: Fitted, findings: Findings) -> Record:
         ),
         {"physical": _hyperparameters(fitted.eta), "emulator": _hyperparameters(fitted.emulator)},
         _versions(),
+        findings.route,
     )
     return from_json(to_json(record))  # plain numbers, just as after saving and loading
 
@@ -106,8 +108,8 @@ def _table(rows: Rows, dispersion: float) -> TableSize:
     return TableSize(len(rows.trials), rows.trials.sum(), rows.dropped, dispersion)
 
 
-def _hyperparameters(surface: Surface | None) -> Hyperparameters | None:
-    if surface is None:
+def _hyperparameters(surface: object) -> Hyperparameters | None:
+    if not isinstance(surface, Surface):
         return None
     scales = surface.kernel.lengthscale, surface.kernel.amplitude, surface.intercept
     lengthscale, amplitude, mean = (np.asarray(scale).tolist() for scale in scales)

@@ -6,6 +6,7 @@ import numpy as np
 
 from binarycal._fitting.findings import Findings
 from binarycal._fitting.fitted import Fitted
+from binarycal._latent.surface import Surface
 from binarycal._text import listed, option, quoted
 from binarycal._verdicts.record import Notice
 
@@ -25,6 +26,19 @@ def data_warnings(fitted: Fitted, findings: Findings) -> Iterator[Notice]:
     yield from _emulator(findings)
     yield from _tables(fitted, findings)
     yield from _reach(fitted)
+    if fitted.experiment.repeated_run:
+        yield Notice(
+            "repeated_runs",
+            f"{fitted.experiment.repeated_run}. Each counts as an independent run, so the result "
+            "is off. Keep one row a run, such as its last step, or the total over its agents.",
+        )
+    if findings.jumps:
+        yield Notice(
+            "function_jumps",
+            f"The function jumps between the observed values of {listed(findings.jumps)}, and the "
+            "uniform measure compares it there with a smooth curve, which biases the estimate. "
+            f"Use {option('measure', quoted('observed'))}.",
+        )
     if fitted.settings.measure == "uniform" and fitted.settings.method != "likelihood":
         yield from _coverage(fitted)
 
@@ -59,7 +73,7 @@ def _tables(fitted: Fitted, findings: Findings) -> Iterator[Notice]:
             fitted.dispersion[1],
         ),
     ):
-        if rows is None or surface is None or checks is None:
+        if rows is None or not isinstance(surface, Surface) or checks is None:
             continue
         if rows.dropped:
             yield Notice(

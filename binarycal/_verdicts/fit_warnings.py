@@ -11,7 +11,7 @@ from binarycal._fitting.fitted import Fitted
 from binarycal._fitting.stages import PaperSolution, PosteriorSolution
 from binarycal._inference.minimise import on_boundary
 from binarycal._problem.box import Box
-from binarycal._text import listed, option, printable, quoted
+from binarycal._text import listed, option, quoted
 from binarycal._verdicts.record import Diagnostics, Notice
 
 MOST_R_HAT, LEAST_ESS, LEAST_ACCEPTANCE = 1.1, 50, 0.02  # past these, quantiles move between seeds
@@ -39,8 +39,7 @@ def fit_warnings(fitted: Fitted, findings: Findings, diagnostics: Diagnostics) -
 
 
 def _point(box: Box, unit: Float[Any, " dim"]) -> str:
-    pairs = zip(box.names, box.from_unit(unit), strict=True)
-    return ", ".join(f"{printable(name)} = {value:.4g}" for name, value in pairs)
+    return box.describe(box.scale.from_unit(np.asarray(unit, float)))
 
 
 def _names(box: Box, chosen: np.ndarray) -> str:
@@ -98,7 +97,7 @@ def _paper(fitted: Fitted, solution: PaperSolution) -> Iterator[Notice]:
             "The distance is flat in some direction (V or W is singular), so the data do not "
             "determine every parameter and there is no standard error. Method 'bayes' shows which.",
         )
-    minima, objective = solution.minima, solution.objective
+    minima, objective = solution.minima, solution.distance.objective
     values = minima.value[minima.distinct]
     noise = objective.weights @ fitted.eta.likelihood.variance(objective.target)
     margin = max(
@@ -157,10 +156,11 @@ def _posterior(fitted: Fitted, findings: Findings, solution: PosteriorSolution) 
     yield from _boundary(box, firm & (room < EDGE_SDS), "the interval is cut off")
     share = np.asarray(solution.emulator_share)
     if (limited := share > 0.5).any():
+        cure = "Narrower ranges" if findings.route else "More simulator runs"
         yield Notice(
             "emulator_limited",
             f"Up to {share.max():.0%} of the variance of {_names(box, limited)} comes from the "
-            "emulator. More simulator runs would remove that part; more physical data, the rest.",
+            f"emulator. {cure} would remove that part; more physical data, the rest.",
         )
 
 
@@ -168,14 +168,13 @@ def _misfit(fitted: Fitted, solution: PosteriorSolution) -> Iterator[Notice]:
     misfit, controls = solution.misfit, fitted.experiment.controls
     if not misfit.p_value < MISFIT_LEVEL:
         return
-    worst = int(np.abs(misfit.z).argmax())
-    gap = fitted.unit * misfit.gap[worst]
+    gap = fitted.unit * misfit.gap
     meaning = "The estimate is the nearest fit, and need not be the true value."
     if fitted.settings.method == "likelihood":
         meaning = f"Method {quoted('likelihood')} assumes that it does: use {quoted('bayes')}."
     yield Notice(
         "simulator_misfit",
         "The simulator does not match the data at any parameter value. It is most clearly off "
-        f"near {_point(controls, solution.nodes[worst])}, where it is too "
+        f"near {_point(controls, misfit.place)}, where it is too "
         f"{'low' if gap > 0 else 'high'} by about {abs(gap):.2g}. {meaning}",
     )

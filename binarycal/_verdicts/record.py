@@ -10,6 +10,7 @@ from typing import Any, get_args, get_origin
 
 import numpy as np
 
+from binarycal._fitting.findings import Route
 from binarycal._problem.options import Settings
 
 Point = dict[str, float]
@@ -106,6 +107,7 @@ class Record:
     settings: Stated
     hyperparameters: dict[str, Hyperparameters | None]
     versions: dict[str, str]
+    function: Route | None = None
     note: str | None = None  # from a built-in example
     failed_runs: list[FailedRun] | None = None  # from the sequential loop
 

@@ -247,7 +247,6 @@ def test_bad_options_name_the_cause(tables, options, words):
     [
         (lambda x, theta: 2 * theta[0], "from 0 to 1"),
         (lambda x, theta: jnp.log(x[0] - 2), "gives nan"),
-        (lambda x, theta: 1.0 if x[0] > theta[0] else 0.0, "failed under JAX"),
         (lambda x, theta: jnp.zeros(3), "one number"),
     ],
 )

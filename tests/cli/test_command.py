@@ -1,6 +1,7 @@
 import io
 import json
 import os
+import signal
 import subprocess
 import sys
 
@@ -115,11 +116,11 @@ def test_a_damaged_or_unwritable_cache_never_stops_a_run(tmp_path):
     script = (
         "import binarycal as bc, numpy as np; bc.enable_cache()\n"
         "from binarycal._runtime.compiling import compiled\n"
-        "import jax.numpy as jnp; print(compiled(jnp.linalg.cholesky)(np.eye(2) + 3))"
+        "from binarycal._latent.linalg import eigh; print(compiled(eigh)(np.eye(2) + 3))"
     )
     cache = tmp_path / "cache"
     first = python(script, BINARYCAL_CACHE=str(cache))
-    entries = [*cache.glob("*-cache"), *cache.glob("trace-*")]
+    entries = [*cache.glob("program-*")]
     assert first.returncode == 0 and entries
     sizes = [entry.stat().st_size for entry in entries]
     assert python(script, BINARYCAL_CACHE=str(cache)).stdout == first.stdout
@@ -135,3 +136,41 @@ def test_a_damaged_or_unwritable_cache_never_stops_a_run(tmp_path):
 def test_the_cache_folder_may_start_with_a_tilde(tmp_path):
     done = python("import binarycal as bc; print(bc.enable_cache('~/kept'))", HOME=str(tmp_path))
     assert done.stdout.strip() == str(tmp_path / "kept")
+
+
+def test_tables_may_be_patterns_gzip_or_the_standard_input(files, capsys, monkeypatch, tmp_path):
+    assert main([*files, "--json"]) == 0
+    expected, runs = capsys.readouterr().out, pd.read_csv("runs.csv", float_precision="round_trip")
+    runs[:200].to_csv("job1.csv.gz")
+    runs[200:][runs.columns[::-1]].to_csv("job2.csv.gz")
+    for names in (["job*.gz"], ["job2.csv.gz", "job1.csv.gz"]):
+        piped = io.TextIOWrapper(io.BytesIO((tmp_path / "real.csv").read_bytes()))
+        monkeypatch.setattr(sys, "stdin", piped)
+        assert main(["calibrate", "-", *names, *NAMES, "--json"]) == 0
+        assert capsys.readouterr().out == expected
+    assert main(["calibrate", "real.csv", "job*.gz", *NAMES, "--save", "job2.csv.gz"]) == 2
+
+
+@pytest.mark.skipif(not os.path.exists("/dev/full"), reason="there is no /dev/full")
+def test_a_full_standard_output_costs_neither_the_report_nor_a_traceback(files, tmp_path):
+    command = [sys.executable, "-m", "binarycal", *files, "--report", "fit.html"]
+    with open("/dev/full", "w") as full:
+        done = subprocess.run(command, stdout=full, stderr=subprocess.PIPE, text=True)
+    assert done.returncode == 2 and "no space" in done.stderr and "Traceback" not in done.stderr
+    assert "<img" in (tmp_path / "fit.html").read_text()
+
+
+@pytest.mark.skipif(os.name != "posix", reason="it sends a signal")
+def test_an_interrupt_while_compiling_exits_with_130(files, tmp_path):
+    cold = os.environ | {"BINARYCAL_CACHE": str(tmp_path / "cold")}
+    command = [sys.executable, "-m", "binarycal", *files]
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True, env=cold) as process:
+        process.stderr.readline()  # a stage has begun
+        process.send_signal(signal.SIGINT)
+        assert process.wait() == 130 and "Traceback" not in process.stderr.read()
+
+
+def test_escapes_in_a_name_stay_text_on_a_terminal(capsys, monkeypatch):
+    monkeypatch.setattr(sys.stdout, "isatty", lambda: True)
+    assert main(["design", "--control", "\x1b[2Jx=0:1", "--size", "2"]) == 0
+    assert capsys.readouterr().out.startswith("\\x1b[2Jx\n")

@@ -5,7 +5,6 @@ import functools
 import subprocess
 import sys
 import warnings
-from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -290,7 +289,7 @@ def study_of(truth, estimate, sd, log=False):
     columns = {"physical": 50, "simulated": 0, "method": "paper", "parameter": SIGN}
     figures = {"truth": truth, "estimate": estimate, "asymptotic_sd": sd}
     table = pd.DataFrame(columns | figures | {"failed": np.isnan(estimate)})
-    problem = SimpleNamespace(_parameters=Box((Variable(SIGN, 0.1, 10, log),)))
+    problem = Box((Variable(SIGN, 0.1, 10, log),))
     return bc.Study(problem, table.assign(replicate=table.index))
 
 

@@ -166,3 +166,30 @@ def test_the_lowering_check_catches_a_callback():
 
 def test_the_lowering_check_catches_a_cpu_routine():
     assert host_calls(jnp.linalg.cholesky, np.eye(3), platform="cpu")
+
+
+def every_core_function(key, x, runs):
+    physical, simulated = Data(x, x[:, 0] > 0.5), Data(runs, runs[:, 0] > 0.5)
+    found, drawn = core.estimate(key, physical, simulated), core.posterior(key, physical, simulated)
+    slope = jax.grad(lambda y: core.estimate(key, Data(x, y), simulated).theta[0])(x[:, 0])
+    surface, theta = drawn.emulator.surface, found.theta
+    return jax.tree.leaves(
+        [
+            (found, drawn, slope, jax.grad(drawn.log_term)(theta), found.objective(theta)),
+            (surface.probability(runs), surface.latent_covariance(runs, runs)),
+            core.sobol_indices(surface.sample(key), 3, key, points=64, dtype=x.dtype),
+            core.minimise(found.objective, 2, dtype=x.dtype),
+        ]
+    )
+
+
+def test_the_core_keeps_its_precision_and_cannot_deadlock_whatever_jax_is_set_to():
+    shapes = [jax.ShapeDtypeStruct((3, *shape), np.float32) for shape in [(20, 1), (200, 3)]]
+    with jax.numpy_rank_promotion("raise"), jax.enable_x64(False):
+        traced = jax.jit(jax.vmap(every_core_function)).trace(jax.random.split(KEY, 3), *shapes)
+        cuda, cpu = (traced.lower(lowering_platforms=(p,)).as_text() for p in ("cuda", "cpu"))
+    products = re.findall(r"stablehlo.dot_general.*", cuda)
+    assert len(products) > 100 and all("HIGHEST, HIGHEST" in line for line in products)
+    # A batched LAPACK call blocks a thread of the pool that it waits for.
+    calls = re.findall(r'@lapack.*num_batch_dims = "(\d)"', cpu)
+    assert calls and set(calls) == {"0"}

@@ -8,16 +8,16 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 from scipy.special import expit
 
-from binarycal._inference.minimise import search
-from binarycal._inference.posterior import make_loss, make_term
-from binarycal._inference.sampler import quadrature, tempered_smc
+from binarycal._fitting.host import HOST, on_host
+from binarycal._inference import sampler as samplers
+from binarycal._inference.backend import TRACED
+from binarycal._inference.weighing import weigh
 from binarycal.core import Data, Matern, fit_gp
 
 KEY, DRAWS = jax.random.key(0), 8192
 
 
-@jax.jit(static_argnums=0)
-def _sample(sampler, masses, means, covariances, limit):
+def _sample(backend, masses, means, covariances, limit):
     precisions = jnp.linalg.inv(covariances)
     heights = jnp.log(masses) + 0.5 * jnp.linalg.slogdet(precisions)[1]
 
@@ -25,7 +25,17 @@ def _sample(sampler, masses, means, covariances, limit):
         squares = jnp.einsum("ki,kij,kj->k", theta - means, precisions, theta - means)
         return jnp.where(theta[0] < limit, jax.nn.logsumexp(heights - squares / 2), -jnp.inf)
 
-    return sampler(KEY, log_density, means, DRAWS)
+    if backend is TRACED:
+        return jax.jit(
+            lambda: samplers.sample(
+                TRACED, KEY, jax.vmap(log_density), None, jnp.asarray(means), DRAWS
+            )
+        )()
+    batch = jax.jit(jax.vmap(log_density))
+    with on_host():
+        return samplers.sample(
+            HOST, np.random.default_rng(0), lambda t: np.asarray(batch(t)), None, means, DRAWS
+        )
 
 
 def sample(sampler, means, covariances, mass=0.5, limit=2.0):
@@ -35,9 +45,11 @@ def sample(sampler, means, covariances, mass=0.5, limit=2.0):
     return np.asarray(found.draws).reshape(DRAWS, -1), found
 
 
-SAMPLERS = pytest.mark.parametrize(("sampler", "dim"), [(quadrature, 1), (tempered_smc, 2)])
+SAMPLERS = pytest.mark.parametrize(
+    ("sampler", "dim"), [(TRACED, 1), (TRACED, 2), (HOST, 1), (HOST, 2)]
+)
 # The greatest gap in a distribution function. For SMC, it allows a quarter of the draws to count.
-GAP = {quadrature: 0.002, tempered_smc: 1.95 / (DRAWS / 4) ** 0.5}
+GAP = {1: 0.002, 2: 1.95 / (DRAWS / 4) ** 0.5}
 
 
 @SAMPLERS
@@ -50,8 +62,8 @@ def test_a_correlated_normal(sampler, dim, sd):
     draws, found = sample(sampler, [mean] * 2, [covariance] * 2)
     white = np.linalg.solve(np.linalg.cholesky(covariance), (draws - mean).T)
     assert found.finished
-    assert max(stats.kstest(row, "norm").statistic for row in white) < GAP[sampler]
-    assert_allclose(np.cov(white), np.eye(dim), atol=3 * GAP[sampler])
+    assert max(stats.kstest(row, "norm").statistic for row in white) < GAP[dim]
+    assert_allclose(np.cov(white), np.eye(dim), atol=3 * GAP[dim])
     assert np.ptp(np.ravel(found.log_density) + 0.5 * (white**2).sum(axis=0)) < 0.1
 
 
@@ -64,7 +76,7 @@ def test_two_modes_have_their_masses(sampler, dim):
         return 0.3 * stats.norm.cdf(t, 0.2, 0.01) + 0.7 * stats.norm.cdf(t, 0.75, 0.04)
 
     assert found.finished
-    assert stats.kstest(draws[:, 0], exact).statistic < GAP[sampler]
+    assert stats.kstest(draws[:, 0], exact).statistic < GAP[dim]
 
 
 @SAMPLERS
@@ -74,7 +86,7 @@ def test_an_excluded_region_gets_no_draws(sampler, dim, limit):
     exact = stats.truncnorm(-5, (limit - 0.5) / 0.1, 0.5, 0.1)
     assert found.finished and np.isfinite(found.log_density).all()
     assert draws[:, 0].max() < limit
-    assert stats.kstest(draws[:, 0], exact.cdf).statistic < GAP[sampler]
+    assert stats.kstest(draws[:, 0], exact.cdf).statistic < GAP[dim]
 
 
 @SAMPLERS
@@ -118,14 +130,19 @@ def test_the_term_has_the_sandwich_variance(measure):
     @jax.jit
     def run(physical):
         eta = fit_gp(physical, Matern(0.3, 2.0), intercept_sd=5.0)
-        loss = make_loss(physical, eta, imperfect, "bayes", measure)
-        lowest = search(loss, 1, 4, float).theta
-        term, _ = make_term(loss, lowest[0])
-        samplers = [quadrature, tempered_smc] if measure == "uniform" else [quadrature]
-        return [sampler(KEY, term, lowest, DRAWS).draws.ravel() for sampler in samplers]
+        weighed = weigh(TRACED, physical, eta, imperfect, 1, "bayes", measure)
+        found = [samplers.sample(TRACED, KEY, weighed.log_term, None, weighed.lowest, DRAWS)]
+        if measure == "uniform":
+
+            def logs(theta):
+                return jnp.stack([0 * theta[:, 0], weighed.log_term(theta)], axis=1)
+
+            start = jax.random.uniform(KEY, (DRAWS // 2, 1))
+            found.append(samplers.tempered_smc(TRACED, KEY, logs, start, weighed.lowest))
+        return [each.draws.ravel() for each in found]
 
     exact, *sampled = map(np.asarray, run(Data(x, outcomes, trials)))
     assert abs(exact.mean() - best) < 0.25 * sd
     assert_allclose(exact.std(), sd, rtol=0.05)
     for draws in sampled:
-        assert stats.ks_2samp(exact, draws).statistic < GAP[tempered_smc]
+        assert stats.ks_2samp(exact, draws).statistic < GAP[2]

@@ -1,6 +1,7 @@
 """Each warning fires on its own fault, and none fires on a sound calibration."""
 
 import dataclasses
+import warnings
 
 import jax
 import numpy as np
@@ -162,7 +163,7 @@ def test_a_solver_that_stops_early_gives_no_standard_error(monkeypatch):
 
 @pytest.mark.parametrize("code", ["sampler_failed", "poor_mixing"])
 def test_a_sampler_in_trouble(monkeypatch, code):
-    real = stages.solve_posterior
+    real = stages.solve
 
     def troubled(*arguments, **options):
         solution = real(*arguments, **options)
@@ -172,7 +173,25 @@ def test_a_sampler_in_trouble(monkeypatch, code):
             samples = solution.samples._replace(draws=apart)
         return solution._replace(samples=samples)
 
-    monkeypatch.setattr(stages, "solve_posterior", troubled)
+    monkeypatch.setattr(stages, "solve", troubled)
     found = fit_of(line, 0.4, 0.7)
     assert code in codes(found)
     assert (found.estimate["a"] is None) == (code == "sampler_failed")
+
+
+def test_a_misfit_in_a_huge_table_is_placed_where_the_data_disagree():
+    x = np.array([0, 0.01, 0.02, 0.03, 0.04, 0.3, 0.65, 1])
+    share = slope(x, 0.6) + 0.03 * (x < 0.025)
+    table = {"x": x, "n": np.full(8, 125_000), "y": np.round(125_000 * share)}
+    found = fit(table, lambda x, t: jax.nn.sigmoid(-2 + 5 * t[0] * x[0] + x[0]))
+    (message,) = [w["message"] for w in found.warnings if w["code"] == "simulator_misfit"]
+    assert float(message.split("x = ")[1].split(",")[0]) < 0.025
+    assert 0 <= found.to_dict()["diagnostics"]["misfit_p_value"] < 1e-9
+
+
+def test_an_emulator_that_float32_would_spoil_is_warned_of():
+    found, x = fit_of(slope, 0.6, run_trials=10**6), np.linspace(0, 1, 50)
+    with jax.enable_x64(False), warnings.catch_warnings(record=True, action="always") as caught:
+        values = jax.vmap(found.emulator(), (0, None))(x[:, None], np.array([0.6]))
+    gap = np.abs(values - found.predict({"x": x, "a": 0.6}).simulator.to_numpy()).max()
+    assert gap < 3e-3 or any("low_precision" in str(w.message) for w in caught)

@@ -50,7 +50,7 @@ def comparison(
         if not view.held():  # or the points would average over controls that the curves hold still
             observed.draw_on_line(axes, fitted, view, nearest == index)
         if sliced:
-            value = view.controls.from_unit(line[0])[view.shown[1]]
+            value = line[0, view.shown[1]]
             set_title(axes, f"{shortened(view.box.names[1])} = {value:.4g}")
     canvas.share_heights()
     set_label(canvas.axes[0], "y", quantity(fitted))

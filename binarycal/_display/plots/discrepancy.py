@@ -9,7 +9,7 @@ from binarycal._display.plots.surfaces import Points, View, quantity
 from binarycal._errors import InputError
 from binarycal._fitting.fitted import Fitted
 from binarycal._fitting.intervals import LEVEL
-from binarycal._fitting.predictions import Band, physical_band, simulator_band
+from binarycal._fitting.predictions import Band, at_estimate, physical_band
 from binarycal._verdicts.result import Result, parts
 
 
@@ -59,7 +59,7 @@ def discrepancy(
 def _gap(fitted: Fitted, x: Points) -> Band:
     """The surfaces come from separate data, so the arms of their bands add in quadrature."""
     physical = physical_band(fitted, x, LEVEL)
-    simulator = simulator_band(fitted, np.hstack([x, np.tile(fitted.estimate, (len(x), 1))]), LEVEL)
+    simulator = at_estimate(fitted, x, LEVEL)
     down, up = np.hypot(physical[[1, 2]] - physical[0], simulator[[2, 1]] - simulator[0])
     gap = physical[0] - simulator[0]
     return np.array([gap, gap - down, gap + up])

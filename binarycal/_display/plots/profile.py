@@ -2,24 +2,16 @@
 
 from collections.abc import Sequence
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
 
 from binarycal._display.plots.canvas import BLUE, Canvas, Panels, ink
 from binarycal._display.plots.captions import doubts, is_firm, mark_estimate
 from binarycal._display.plots.labels import chosen_parameters, set_axis, set_label
-from binarycal._fitting import stages
-from binarycal._fitting.predictions import in_blocks, objective_of
-from binarycal._inference.minimise import search
-from binarycal._inference.objective import L2Objective
-from binarycal._runtime.compiling import compiled
+from binarycal._fitting.profiles import least_distances
 from binarycal._verdicts.result import Result, parts
 
 MOST_MINIMA = 8
 POINTS_ALONE, POINTS_AMONG_OTHERS = 256, 48  # among others, each point is a search
-STARTS = 3
 
 
 def profile(
@@ -36,19 +28,20 @@ def profile(
         The axes that were drawn on.
     """
     fitted, record = parts(fit)
-    box, objective = fitted.experiment.parameters, objective_of(fitted)
+    box = fitted.experiment.parameters
     chosen = chosen_parameters(box, parameters)
     found = [m for m in record.minima if m.l2_distance is not None]
     minima = np.reshape([list(m.parameters.values()) for m in found], (-1, len(box)))
     minima, depths = minima[:MOST_MINIMA], np.array([m.l2_distance for m in found[:MOST_MINIMA]])
 
+    fitted.simulator  # noqa: B018  (a fit without its function is refused before a figure is made)
     canvas = Canvas(ax, len(chosen))
     for axes, index in zip(canvas.axes, chosen, strict=True):
         variable = box.variables[index]
         # The minima are among the points, or the curve would cut the corner of a sharp one.
         count = (POINTS_ALONE if len(box) == 1 else POINTS_AMONG_OTHERS) - len(minima)
         grid = np.concatenate([box.to_unit(minima)[:, index], np.linspace(0, 1, count)])
-        least = fitted.unit * _least(objective, grid, index, len(box))
+        least = least_distances(fitted, index, grid)
         least[: len(minima)] = np.minimum(least[: len(minima)], depths)
         x, order = box.from_unit(grid[:, None])[:, index], np.argsort(grid)
         axes.plot(x[order], least[order], color=BLUE, linewidth=1.8)
@@ -72,26 +65,3 @@ def profile(
     if len(found) > MOST_MINIMA:
         guide.append(f"The best {MOST_MINIMA} of {len(found)} minima are marked.")
     return canvas.finish(doubts(record), guide)
-
-
-def _least(
-    objective: L2Objective, grid: Float[np.ndarray, " points"], index: int, dim: int
-) -> Float[np.ndarray, " points"]:
-    if dim == 1:
-        return in_blocks(lambda block: stages.distances(objective, block), grid[:, None])
-    return np.sqrt(_over_others(objective, grid, np.asarray(index), dim))
-
-
-@compiled
-def _over_others(
-    objective: L2Objective, grid: Float[Array, " points"], index: Int[Array, ""], dim: int
-) -> Float[Array, " points"]:
-    """`index` is an array, so that all parameters share one program."""
-
-    def least(value: Float[Array, ""]) -> Float[Array, ""]:
-        def of_others(others: Float[Array, " others"]) -> Float[Array, ""]:
-            return objective(jnp.roll(jnp.append(value, others), index))
-
-        return search(of_others, dim - 1, STARTS, float).value.min()
-
-    return jax.lax.map(least, grid)

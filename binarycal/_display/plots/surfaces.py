@@ -15,7 +15,7 @@ from binarycal._problem.box import Box
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-Points = Float[np.ndarray, "points controls"]  # on the unit cube
+Points = Float[np.ndarray, "points controls"]  # in the user's units
 
 ON_A_LINE = 128
 ON_A_SIDE = 40
@@ -46,7 +46,7 @@ class View:
         points = np.full((ON_A_LINE, len(self.controls)), 0.5)
         points[:, self.shown[1:]] = at
         points[:, self.shown[0]] = np.linspace(0, 1, ON_A_LINE)
-        return points
+        return self.controls.from_unit(points)
 
     def plane(self) -> Points:
         points, side = (
@@ -54,11 +54,11 @@ class View:
             np.linspace(0, 1, ON_A_SIDE),
         )
         points[:, self.shown] = np.stack(np.meshgrid(side, side), axis=-1).reshape(-1, 2)
-        return points
+        return self.controls.from_unit(points)
 
     def mesh(self, values: Float[np.ndarray, " points"]) -> Float[np.ndarray, "3 side side"]:
         """What `contourf` takes, for `values` on the plane."""
-        coordinates = self.controls.from_unit(self.plane())[:, self.shown]
+        coordinates = self.plane()[:, self.shown]
         return np.vstack([coordinates.T, values]).reshape(3, ON_A_SIDE, ON_A_SIDE)
 
     def held(self) -> list[str]:
@@ -68,7 +68,7 @@ class View:
         return [f"Held at the middle: {words}."] if rest else []
 
     def draw_band(self, ax: "Axes", band: Band, colour: str, **line: Any) -> None:
-        x = self.controls.from_unit(self.line())[:, self.shown[0]]
+        x = self.line()[:, self.shown[0]]
         ax.fill_between(x, band[1], band[2], color=colour, alpha=0.18, linewidth=0)
         ax.plot(x, band[0], color=colour, linewidth=1.8, **line)
         set_axis(ax, "x", self.box.variables[0], limits=False)

@@ -1,0 +1,67 @@
+"""Where the minimiser and the samplers run. They are written once, on whole batches of θ.
+
+This backend makes them part of one traced program. `calibrate` has another, which steps on the
+host and so can call any function, and compiles only the evaluations.
+"""
+
+import functools
+from collections.abc import Callable
+from types import ModuleType
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax.typing import DTypeLike
+from jaxtyping import Array, Float, PyTree
+
+from binarycal._inference.emulator import AtNodes, Curve, Nodes, Theta, curve_at
+from binarycal._latent import linalg
+from binarycal._latent.implicit import frozen
+
+Thetas = Float[Any, "batch parameters"]  # a JAX or a NumPy array
+OfBatch = Callable[[Thetas], Float[Any, "batch ..."]]
+State = TypeVar("State")
+
+
+class Backend:
+    xp: ModuleType = jnp
+
+    def loop(
+        self, proceed: Callable[[State], Any], step: Callable[[State], State], state: State
+    ) -> State:
+        """The last state, through which no derivative flows."""
+        return frozen(jax.lax.while_loop(proceed, step, state))
+
+    def uniform(self, key: Any, shape: tuple[int, ...], dtype: DTypeLike) -> tuple[Any, Array]:
+        """The key to go on with, and numbers that are the same in either precision."""
+        key, used = jax.random.split(key)
+        return key, jax.random.uniform(used, shape, jnp.float32).astype(dtype)
+
+    def eigh(self, matrices: Float[Array, "batch n n"]) -> tuple[Array, Array]:
+        return jax.vmap(linalg.eigh)(matrices)
+
+    def call(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        """The result of a JAX function."""
+        return function(*arguments)
+
+    def each(self, function: Callable[..., Any], fixed: PyTree) -> Callable[..., Any]:
+        """The JAX function of (fixed, *rows), as a function of batches of rows."""
+        return jax.vmap(functools.partial(function, fixed))
+
+    def bind(self, simulator: Any, nodes: Nodes, weights: AtNodes) -> tuple[Curve, OfBatch]:
+        """The simulator's curve at the nodes, which knows its error, and its values for many θ."""
+        curve = self.call(curve_at, simulator, nodes)
+        return curve, self.each(values_at, curve)
+
+    def derivatives(self, function: OfBatch, theta: Thetas, reach: Array) -> tuple[Array, Array]:
+        """Each gradient and Hessian. Differences would span about `reach`."""
+        slope = jax.grad(lambda point: function(point[None])[0])
+        hessian, gradient = jax.vmap(jax.jacfwd(lambda t: (slope(t),) * 2, has_aux=True))(theta)
+        return gradient, hessian
+
+
+TRACED = Backend()
+
+
+def values_at(curve: Curve, theta: Theta) -> AtNodes:
+    return curve(theta)

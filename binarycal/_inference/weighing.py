@@ -1,0 +1,88 @@
+"""From the fitted surfaces to the data's term in the posterior, on either backend."""
+
+from collections.abc import Callable
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from binarycal._inference.backend import Backend, Thetas
+from binarycal._inference.emulator import AtNodes, Theta
+from binarycal._inference.minimise import on_boundary, search
+from binarycal._inference.misfit import Misfit, belief, misfit
+from binarycal._inference.sampler import Samples
+from binarycal._inference.sizes import node_count, start_count
+from binarycal._inference.targets import Targets, debiased_targets
+from binarycal._inference.term import Loss, Term
+from binarycal._latent.data import Data
+from binarycal._latent.surface import Surface
+
+LIKELIHOOD_ROWS = 1152  # beyond this, neighbouring rows are pooled
+SURVEYED = 32  # draws from each chain, at which the term's parts are looked at
+
+
+class Weighed(NamedTuple):
+    term: Term
+    misfit: Misfit
+    lowest: Thetas  # the minima of the loss, best first
+    parts: Callable[[Thetas], tuple[Array, Array, Array]]  # those of the term
+
+    def log_term(self, theta: Thetas) -> Float[Array, " batch"]:
+        rise, physical, emulator = self.parts(theta)
+        return -0.5 * rise / (physical + emulator)
+
+
+def loss_targets(physical: Data, eta: Surface, method: str, measure: str) -> Targets:
+    if method == "likelihood":
+        return debiased_targets(physical, eta, "observed", LIKELIHOOD_ROWS)
+    return debiased_targets(physical, eta, measure, node_count(physical))
+
+
+def weigh(
+    backend: Backend,
+    physical: Data,
+    eta: Surface,
+    simulator: Any,
+    parameters: int,
+    method: str,
+    measure: str,
+    best: Theta | None = None,
+) -> Weighed:
+    """A known `best` spares the search."""
+    targets = backend.call(loss_targets, physical, eta, method, measure)
+    curve, values = backend.bind(simulator, targets.nodes, targets.weights)
+    loss = Loss(targets, curve, eta.likelihood, method == "likelihood")
+    loss_of = backend.each(Loss.of, loss)
+
+    def losses(theta: Thetas) -> Array:
+        return loss_of(values(theta))
+
+    if best is None:
+        dtype = targets.nodes.dtype
+        lowest = search(backend, losses, parameters, start_count(parameters), dtype).theta
+    else:
+        lowest = best[None]
+    slope = backend.derivatives(losses, lowest[:1], backend.xp.zeros_like(lowest[:1, 0]))[0][0]
+    term, gap = backend.call(make_term, loss, lowest[0], values(lowest[:1])[0], slope)
+    parts = backend.each(Term.parts, term)
+    return Weighed(term, gap, lowest, lambda theta: parts(theta, values(theta)))
+
+
+def make_term(loss: Loss, best: Theta, mean: AtNodes, slope: Theta) -> tuple[Term, Misfit]:
+    targets, error = loss.targets, loss.curve.covariance(best)
+    doubt = (
+        jnp.zeros_like(best[0]) if loss.deviance else belief(targets, targets.values - mean, error)
+    )
+    slope = jnp.where(on_boundary(best) & jnp.isfinite(slope), slope, 0.0)
+    return Term(loss, best, mean, slope, doubt), misfit(targets, mean, error)
+
+
+def survey(xp: ModuleType, weighed: Weighed, samples: Samples) -> tuple[Theta, Bool[Array, ""]]:
+    """The emulator's part of each variance, and whether the mean fits as well as draws do."""
+    draws, mean = samples.draws, samples.draws.mean(axis=(0, 1))
+    theta = draws[:, :: max(draws.shape[1] // SURVEYED, 1)].reshape(-1, len(mean))
+    rise, physical, emulator = weighed.parts(xp.vstack([theta, mean]))
+    square, badness = (theta - mean) ** 2, rise / (physical + emulator)
+    share = (emulator / (physical + emulator))[:-1] @ square / (square.sum(axis=0) + 1e-30)
+    return share, badness[-1] <= xp.quantile(badness[:-1], 0.95) + 1

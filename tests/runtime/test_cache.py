@@ -1,0 +1,78 @@
+"""A stored program serves only the code and the settings that made it."""
+
+import os
+
+import jax
+import numpy as np
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import binarycal as bc
+from binarycal._latent.linalg import pseudo_inverse
+from binarycal._runtime import cache, keys, process
+from binarycal._runtime.compiling import Program
+
+NUMBERS = st.builds(
+    lambda kind, n: kind(n),
+    st.sampled_from([int, float, np.int64, np.float32, np.float64]),
+    st.sampled_from([1, 2]),
+)
+KERNELS = st.one_of(
+    st.builds(bc.core.PowerExponential, power=NUMBERS),
+    st.builds(
+        bc.core.Matern, nu=NUMBERS, product=st.sampled_from([True, False, np.True_, np.False_])
+    ),
+    st.builds(bc.core.Separable, controls=st.sampled_from([1, np.int64(1), np.int64(2)])),
+)
+POINTS = np.array([[0.1, 0.2, 0.7], [0.5, 0.9, 0.3]])
+
+
+def key(*arguments):
+    return keys.program_key(pseudo_inverse, arguments)
+
+
+@settings(max_examples=150, deadline=None, derandomize=True)
+@given(KERNELS, KERNELS)
+def test_whatever_changes_a_result_changes_the_key(first, second):
+    differs = not np.allclose(first(POINTS, POINTS), second(POINTS, POINTS))
+    assert not differs or key(bc.Tuning(kernel=first)) != key(bc.Tuning(kernel=second))
+
+
+def test_shapes_types_and_settings_change_the_key_and_inputs_do_not(monkeypatch):
+    values = [1, 1.0, True, "1", None, (1,), [1], np.ones(1), np.ones(2), np.ones(1, np.float32)]
+    found = {key(value) for value in values}
+    with jax.threefry_partitionable(False):
+        found.add(key(1))
+    monkeypatch.setenv("XLA_FLAGS", "--xla_cpu_enable_fast_math=true")
+    assert len(found | {key(1)}) == len(values) + 2
+    assert key(np.ones(3)) == key(np.zeros(3)) is not None
+
+
+def test_code_that_is_not_ours_has_no_key():
+    class Mine(bc.core.RBF):
+        pass
+
+    assert key(Mine()) is None and key(bc.Tuning(criterion=lambda *a: 0)) is None
+    assert keys.program_key(lambda x: x, (1,)) is None
+
+
+def test_nothing_is_stored_after_an_upgrade_under_a_running_process(tmp_path, monkeypatch):
+    monkeypatch.setattr(cache, "active", tmp_path)
+    with monkeypatch.context() as patch:
+        patch.setattr(process, "source_stamps", dict)
+        Program(pseudo_inverse)(np.eye(2))
+    assert not any(tmp_path.iterdir())
+    Program(pseudo_inverse)(np.eye(2))
+    assert any(tmp_path.iterdir())
+
+
+def test_the_cache_is_bounded_and_leaves_jax_alone(tmp_path, monkeypatch):
+    monkeypatch.setattr(cache, "active", None)
+    monkeypatch.setattr(cache, "MAX_BYTES", 400)
+    before = dict(jax.config.values)
+    bc.enable_cache(tmp_path)
+    for age, name in enumerate("abcd"):
+        cache.write(name, bytes(100))
+        os.utime(tmp_path / f"program-{name}", (age, age))
+    assert [cache.read(name) is not None for name in "abcd"] == [False, True, True, True]
+    assert jax.config.values == before
