@@ -15,6 +15,7 @@ if _TYPE_CHECKING:
     from binarycal._examples.adhesion import Assay
     from binarycal._examples.catalogue import example
     from binarycal._inference.paper import Tuning
+    from binarycal._problem.variables import Levels
     from binarycal._runtime.cache import enable_cache
     from binarycal._studies.problem import Problem
     from binarycal._studies.study import Study, study
@@ -23,6 +24,7 @@ if _TYPE_CHECKING:
 _HOMES = {
     "Assay": "_examples.adhesion",
     "Calibration": "_api.calibration",
+    "Levels": "_problem.variables",
     "Problem": "_studies.problem",
     "Study": "_studies.study",
     "Tuning": "_inference.paper",
@@ -40,6 +42,7 @@ __all__ = [
     "Calibration",
     "CalibrationWarning",
     "InputError",
+    "Levels",
     "Problem",
     "Study",
     "Tuning",

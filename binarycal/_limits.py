@@ -10,6 +10,7 @@ MAX_WORKBOOK_CELLS = 20_000_000  # the rectangle from A1 to a sheet's last value
 MAX_ROWS = 10_000_000
 MAX_COUNT = 10**12  # in one cell; well inside what float64 counts exactly
 MAX_INPUTS = 32  # controls plus parameters
+MAX_LEVELS = 32  # of one category
 MAX_DRAWS = 100_000
 MAX_RANK = 4096
 MAX_EXACT_ROWS = 9216  # distinct rows; the exact solver holds several square matrices of them

@@ -35,3 +35,7 @@ def option(name: str, value: str = "...") -> str:
 def check_choice(name: str, value: object, choices: Sequence[str]) -> None:
     if not isinstance(value, str) or value not in choices:
         raise InputError(f"Unknown {name} {quoted(value)}. Choose one of {listed(choices, 20)}.")
+
+
+def cause_of(error: Exception) -> str:
+    return f"{type(error).__name__}: {printable(str(error).strip().partition(chr(10))[0][:300])}"

@@ -3,6 +3,7 @@ from pathlib import Path
 import nbformat
 import pytest
 from nbclient import NotebookClient
+from support import shared
 
 NOTEBOOKS = sorted((Path(__file__).parents[1] / "notebooks").glob("*.ipynb"))
 
@@ -16,5 +17,7 @@ def test_a_notebook_runs_and_is_stored_with_its_outputs(path, monkeypatch):
     monkeypatch.setenv("BINARYCAL_SMALL", "1")
     notebook = nbformat.read(path, as_version=4)
     stored = has_output(notebook)
-    NotebookClient(notebook, timeout=900).execute()
+    if "bioassay" in path.stem:
+        shared("selenium_flies.csv")
+    NotebookClient(notebook, timeout=900, resources={"metadata": {"path": path.parent}}).execute()
     assert stored[-1] and has_output(notebook)[-1]

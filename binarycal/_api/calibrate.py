@@ -1,7 +1,7 @@
 """`calibrate`: from tables to a result."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from binarycal._api.calibration import Calibration
@@ -21,10 +21,15 @@ def calibrate(
     physical: Source,
     simulated: Source | Simulator,
     *,
-    outcome: str,
+    outcome: str | Sequence[str],
     controls: RangeSpec,
     parameters: RangeSpec,
-    trials: str | None = None,
+    trials: str | Sequence[str] | None = None,
+    failures: str | Sequence[str] | None = None,
+    frequency: str | None = None,
+    cluster: str | None = None,
+    constraint: Callable[..., Any] | str | None = None,
+    deterministic: bool = False,
     method: str = "bayes",
     measure: str = "uniform",
     family: str = "binomial",
@@ -49,10 +54,20 @@ def calibrate(
         simulated: the simulator's runs in the same forms, or any function p(x, theta) of two
             1-D arrays, in the order named and in the user's units. One that JAX cannot trace,
             or that is too costly for the sampler, is emulated.
-        outcome: the column of outcomes, or of successes where rows are grouped.
-        controls: names, or a dict from name to `(low, high)` or `(low, high, "log")`.
-        parameters: the same. A range that is left out comes from the data.
+        outcome: the column of outcomes, or of successes where rows are grouped. With a list, all
+            share the parameters, and a function gives a probability for each.
+        controls: names, or a dict from name to `(low, high)`, `(low, high, "log")`,
+            `(low, high, "integer")` or `Levels`. A range that is left out comes from the data,
+            and a column of words is a category. It may be empty.
+        parameters: the same, without categories. A single number holds one fixed.
         trials: the column of trials, or of exposure for counts. A table without it has one a row.
+        failures: the column of failures, in place of `trials`.
+        frequency: the column that counts identical rows of one trial, in place of `trials`.
+        cluster: the column of the litter, subject or batch, within which physical rows may
+            depend on each other. The estimate is then that of the population's average curve.
+        constraint: true where the parameters are possible: a JAX function of theta, or a text
+            such as "fast + slow <= 1".
+        deterministic: whether the runs hold exact probabilities, in the outcome's column.
         method: "bayes", "likelihood" (if the simulator can be trusted) or "paper".
         measure: how the distance weighs the controls: "uniform" or "observed".
         family: "binomial", or "poisson" for counts.

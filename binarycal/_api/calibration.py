@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
+from binarycal._api.frames import prediction_table, runs_table
 from binarycal._campaign.proposals import propose
 from binarycal._campaign.rival_minima import compare
 from binarycal._display import summary
@@ -21,12 +22,11 @@ from binarycal._fitting.intervals import LEVEL
 from binarycal._fitting.sensitivity import sobol_table
 from binarycal._inference.emulator import Simulator
 from binarycal._limits import check_level, check_seed
-from binarycal._problem.box import Box
 from binarycal._problem.experiment import read_points
+from binarycal._problem.inputs import labelled
 from binarycal._storage import results
 from binarycal._storage.writing import check_writable
 from binarycal._tables.files import PathLike
-from binarycal._tables.rows import Rows
 from binarycal._tables.sources import paths_in
 from binarycal._tables.table import Source
 from binarycal._verdicts.record import Record, to_json
@@ -44,7 +44,7 @@ class Calibration(Result):
         loaded_from: PathLike | None = None,
     ) -> None:
         super().__init__(fitted, record)
-        self._controls, self._parameters = fitted.experiment.controls, fitted.experiment.parameters
+        self._layout, self._parameters = fitted.experiment.inputs, fitted.experiment.parameters
         self._inputs = paths_in(inputs)
         self._loaded_from = paths_in([loaded_from])  # `save` may replace this file; `report` not
 
@@ -72,13 +72,13 @@ class Calibration(Result):
     def draws(self) -> pd.DataFrame:
         """Posterior draws, one a row."""
         draws = self._parameters.from_unit(self._fitted.with_posterior().flat_draws)
-        return pd.DataFrame(draws, columns=self._parameters.names)
+        return labelled(self._parameters, draws)
 
     @property
     def runs(self) -> pd.DataFrame | None:
         """The simulator's runs, one row a distinct setting. None for a function."""
         rows = self._fitted.experiment.simulated
-        return None if rows is None else self._frame(rows, self._controls + self._parameters)
+        return None if rows is None else runs_table(rows, self._layout, self._fitted.settings)
 
     def interval(self, level: float = LEVEL) -> pd.DataFrame:
         """A frame of each parameter's `lower` and `upper` end at this `level`.
@@ -92,25 +92,17 @@ class Calibration(Result):
         """A frame of the correlations between the parameters, on their modelled scales."""
         covariance, names = self._fitted.covariance, self._parameters.names
         sd = np.sqrt(np.diag(covariance))
-        return pd.DataFrame(covariance / np.outer(sd, sd), index=names, columns=names)
+        with np.errstate(invalid="ignore"):  # a whole number may be certain
+            return pd.DataFrame(covariance / np.outer(sd, sd), index=names, columns=names)
 
     def predict(self, points: Source, level: float = LEVEL) -> pd.DataFrame:
         """A frame of both surfaces at the controls in the table `points`, with bands at `level`.
 
         The columns are `physical` and `simulator`, each also with `_lower` and `_upper`. The
-        simulator is the calibrated one, unless `points` has columns for the parameters.
+        simulator is the calibrated one, unless `points` has columns for the parameters. With
+        several outcomes, each point has a row for each, which the column `outcome` names.
         """
-        level, fitted = check_level(level), self._fitted
-        values = read_points(points, self._controls, self._parameters)
-        x, theta = np.hsplit(values, [len(self._controls)])
-        if theta.size:
-            simulator = predictions.simulator_band(fitted, x, theta, level)
-        else:
-            simulator = predictions.calibrated_band(fitted, x, level)
-        bands = np.vstack([predictions.physical_band(fitted, x, level), simulator])
-        names = [f"{s}{end}" for s in ("physical", "simulator") for end in ("", "_lower", "_upper")]
-        index = points.index if isinstance(points, pd.DataFrame) else None
-        return pd.DataFrame(bands.T, index=index, columns=names)
+        return prediction_table(self._fitted, points, check_level(level))
 
     def distance(self, points: Source) -> Float[np.ndarray, " points"]:
         """The L2 distance, √∫ (η − p)² dμ, at each row of the table `points` of parameters."""
@@ -162,7 +154,7 @@ class Calibration(Result):
         Returns:
             A frame of controls and parameters, with a row for each run.
         """
-        return propose(self._fitted, n, seed)
+        return labelled(self._layout.named, propose(self._fitted, n, seed))
 
     def compare_minima(
         self,
@@ -202,24 +194,22 @@ class Calibration(Result):
     def _log_term(self) -> LogTerm:
         return LogTerm(self._fitted.with_posterior())
 
-    def _frame(self, rows: Rows, box: Box) -> pd.DataFrame:
-        settings = self._fitted.settings
-        trials = settings.trials or "trials"
-        while trials in (*box.names, settings.outcome):
-            trials += "_"
-        values = np.column_stack([rows.inputs, rows.outcomes, rows.trials])
-        return pd.DataFrame(values, columns=[*box.names, settings.outcome, trials])
 
-
-def load(path: PathLike, *, simulator: Simulator | None = None) -> Calibration:
+def load(
+    path: PathLike,
+    *,
+    simulator: Simulator | None = None,
+    constraint: Callable[..., Any] | None = None,
+) -> Calibration:
     """Open a saved result.
 
     Args:
         path: a file from `Calibration.save`.
         simulator: the function of a fit that was made from one, which it needs to predict or
             plot.
+        constraint: likewise the fit's constraint, if that was a function.
 
     Returns:
         The `Calibration`.
     """
-    return Calibration(*results.load(path, simulator), loaded_from=path)
+    return Calibration(*results.load(path, simulator, constraint), loaded_from=path)

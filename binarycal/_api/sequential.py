@@ -1,6 +1,7 @@
 """`calibrate_sequentially`: from a table and a stochastic simulator to a result."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 from binarycal._api.calibrate import announced
@@ -27,10 +28,15 @@ def calibrate_sequentially(
     simulator: Runner,
     *,
     budget: int,
-    outcome: str,
+    outcome: str | Sequence[str],
     controls: RangeSpec,
     parameters: Mapping[str, Any],
-    trials: str | None = None,
+    trials: str | Sequence[str] | None = None,
+    failures: str | Sequence[str] | None = None,
+    frequency: str | None = None,
+    cluster: str | None = None,
+    constraint: Callable[..., Any] | str | None = None,
+    deterministic: bool = False,
     exposure: float | None = None,
     rounds: int = 4,
     executor: Any = None,
@@ -55,7 +61,8 @@ def calibrate_sequentially(
     Args:
         physical: the real observations, as in `calibrate`.
         simulator: any Python function `simulator(x, theta, rng)` that gives 1 for a success and 0
-            otherwise, or a count. `x` and `theta` are 1-D arrays in the user's units, and `rng` is
+            otherwise, or a count; with several outcomes, one for each.
+            `x` and `theta` are 1-D arrays in the user's units, and `rng` is
             a NumPy generator.
         budget: how many runs in all. One that raises or returns nonsense is reported, and counts.
         exposure: for counts, that of one run. It is needed if `trials` names the physical one.
@@ -64,8 +71,10 @@ def calibrate_sequentially(
         store: a file that keeps each run as it ends. A later call resumes from it, and may raise
             the budget.
         success: the label of a success in the physical table.
-        outcome, controls, parameters, trials, method, measure, family, priors, seed, draws, rank,
-            dtype, progress, drop_missing, sheet, decimal, encoding: as in `calibrate`.
+        deterministic: whether the simulator gives exact probabilities.
+        outcome, controls, parameters, trials, failures, frequency, cluster, constraint, method,
+            measure, family, priors, seed, draws, rank, dtype, progress,
+            drop_missing, sheet, decimal, encoding: as in `calibrate`.
 
     Returns:
         A `Calibration`, whose `runs` are those that were made.
@@ -76,9 +85,9 @@ def calibrate_sequentially(
     each = check_exposure(exposure, options)
     budget = check_count("budget", budget, 10, MAX_RUNS)
     rounds = check_count("rounds", rounds, 1, budget)
-    start = read_experiment(physical, None, options)
+    start = read_experiment(physical, None, replace(options, deterministic=False))
     check_tables(start, options)
-    read_priors(priors, start.parameters)
+    read_priors(priors, start.parameters, start.constraint)
     path = None if store is None else check_writable(store, [physical])
     found = run_loop(start, options, simulator, budget, rounds, each, executor, path)
     return announced(Calibration(*found, (physical, store)))

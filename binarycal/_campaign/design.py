@@ -1,6 +1,6 @@
 """Space-filling designs: the settings at which to run a simulator."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal
 
 import numpy as np
@@ -10,22 +10,29 @@ from jaxtyping import Float
 from binarycal._campaign.orthogonal import neighbouring_sizes, orthogonal_array
 from binarycal._errors import InputError
 from binarycal._limits import MAX_RUNS, check_count, check_seed
+from binarycal._problem.box import Box
+from binarycal._problem.constraint import Constraint
+from binarycal._problem.inputs import Inputs, labelled
 from binarycal._problem.ranges import fixed_box
+from binarycal._text import quoted
 
 
 def design(
-    ranges: Mapping[str, Sequence[Any]],
+    ranges: Mapping[str, Any],
     size: int,
     *,
     kind: Literal["sobol", "lhs", "oa-lhs"] = "sobol",
     replicates: int = 1,
     seed: int = 0,
+    constraint: Callable[..., Any] | str | None = None,
+    parameters: Sequence[str] | None = None,
 ) -> pd.DataFrame:
     """A table of `size · replicates` runs, with a column for each name, in the user's units.
 
     Args:
         ranges: from name to `(low, high)`, or to `(low, high, "log")` for settings that are
-            spread evenly in the logarithm.
+            spread evenly in the logarithm. With `"log+0"`, an eighth of them are exactly 0.
+            `(low, high, "integer")`, `Levels` and a single number are as in `calibrate`.
         size: the number of distinct settings.
         kind: `"sobol"` is the start of a scrambled Sobol sequence, best balanced when `size` is
             a power of two; with the same seed, a larger design extends a smaller one. `"lhs"`
@@ -34,6 +41,8 @@ def design(
             setting in each cell of a √size × √size grid over every pair of ranges.
         replicates: the number of runs at each setting. They stand in adjacent rows.
         seed: the same seed gives the same design.
+        constraint: as in `calibrate`. Impossible settings are passed over.
+        parameters: the names in `ranges` that make up `theta`, if the constraint is a function.
     """
     if not isinstance(kind, str) or kind not in _KINDS:
         raise InputError(f"kind must be one of {', '.join(map(repr, _KINDS))}, not {kind!r}.")
@@ -44,8 +53,42 @@ def design(
     replicates = check_count("replicates", replicates, 1, MAX_RUNS)
     seed = check_seed(seed)
     check_count("size × replicates", size * replicates, 1, MAX_RUNS)
-    unit = _KINDS[kind](size, len(box), np.random.default_rng(seed))
-    return pd.DataFrame(np.repeat(box.from_unit(unit), replicates, axis=0), columns=box.names)
+    if constraint is None:
+        return labelled(box, np.repeat(design_points(box, size, seed, kind), replicates, axis=0))
+    if kind != "sobol":
+        raise InputError("A constraint would break a Latin hypercube. Use kind='sobol'.")
+    if parameters is None and not isinstance(constraint, str):
+        raise InputError("Say which names the constraint's theta holds, with parameters=[...].")
+    by_name = dict(zip(box.names, box.variables, strict=True))
+    names = (
+        [name for name in box.names if by_name[name].is_ordered]
+        if parameters is None
+        else [*parameters]
+    )
+    if unknown := [name for name in names if name not in by_name]:
+        raise InputError(f"The parameter {quoted(unknown[0])} has no range. Give it one.")
+    inputs = Inputs.of(
+        [v for v in box.variables if v.name not in names], [by_name[name] for name in names]
+    )
+    values = design_points(inputs.named, size, seed, kind, Constraint(constraint, inputs))
+    return labelled(inputs.named, np.repeat(values, replicates, axis=0))[box.names]
+
+
+def design_points(
+    box: Box, size: int, seed: int, kind: str = "sobol", constraint: Constraint | None = None
+) -> Float[np.ndarray, "size dim"]:
+    """With a constraint, `box` is all that the user named."""
+    varying = np.array([variable.varies for variable in box.variables])
+
+    def draw(count: int) -> np.ndarray:
+        shares = np.zeros((count, len(box)))
+        if varying.any():
+            shares[:, varying] = _KINDS[kind](
+                count, int(varying.sum()), np.random.default_rng(seed)
+            )
+        return box.place(shares)
+
+    return constraint.among(draw, size, constraint.allows_named) if constraint else draw(size)
 
 
 def _sobol(size: int, dim: int, rng: np.random.Generator) -> Float[np.ndarray, "size dim"]:

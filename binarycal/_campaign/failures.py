@@ -1,6 +1,10 @@
 """What the sequential loop makes of simulator runs that fail."""
 
+import numpy as np
+
 from binarycal._errors import InputError
+from binarycal._problem.box import Box
+from binarycal._problem.inputs import labelled
 from binarycal._storage.run_store import Ledger
 from binarycal._verdicts.record import FailedRun, Notice
 
@@ -21,12 +25,10 @@ def refuse_all_failed(ledger: Ledger) -> None:
         )
 
 
-def report_failures(
-    ledger: Ledger, names: list[str], outage: bool
-) -> tuple[list[FailedRun], list[Notice]]:
+def report_failures(ledger: Ledger, box: Box, outage: bool) -> tuple[list[FailedRun], list[Notice]]:
     """The failed runs, and the warning about them if there are any."""
     failures = [
-        FailedRun(dict(zip(names, inputs, strict=True)), error)
+        FailedRun(labelled(box, np.array([inputs])).to_dict("records")[0], error)
         for inputs, error in ledger.failures()
     ]
     if not failures:

@@ -11,10 +11,8 @@ from jaxtyping import Float
 from binarycal._campaign.runner import Runner, check_exposure, check_runner, run_all
 from binarycal._errors import CalibrationWarning, InputError
 from binarycal._fitting.fitted import Fitted
-from binarycal._fitting.host import HOST
 from binarycal._fitting.intervals import LEVEL
 from binarycal._inference.targets import Targets
-from binarycal._inference.weighing import loss_targets
 from binarycal._limits import MAX_RUNS, check_count, check_seed
 from binarycal._problem.function import at_nodes
 from binarycal._text import printable
@@ -38,7 +36,7 @@ def compare(
     runs, seed = check_count("runs", runs, 1, MAX_RUNS), check_seed(seed)
     found = record.modes if len(record.modes) > 1 else record.minima[:4]
     rivals = pd.DataFrame([rival.parameters for rival in found])
-    targets = HOST.call(loss_targets, fitted.physical, fitted.eta, "bayes", fitted.settings.measure)
+    targets: Any = fitted.targets("bayes")
     used = targets.weights > 0
     experiment, observed = fitted.experiment, fitted.settings.measure == "observed"
     x = at_nodes(experiment.controls, experiment.physical.inputs, targets.nodes, observed)[used]
@@ -47,13 +45,15 @@ def compare(
 
     outcomes = np.full((len(rivals), len(x), runs // len(x)), np.nan)
     theta = rivals.to_numpy()
-    points = {i: np.r_[x[j], theta[k]] for i, (k, j, _) in enumerate(np.ndindex(outcomes.shape))}
+    inputs, places = experiment.inputs, list(np.ndindex(outcomes.shape))
+    points = {i: np.hstack(inputs.arguments(x[j], theta[k])) for i, (k, j, _) in enumerate(places)}
+    which = x[:, -1].astype(int) * (inputs.outcomes > 1)
     errors = []
     for number, outcome in run_all(
-        simulator, points, x.shape[1], fitted.settings.family, (seed, 2), executor
+        simulator, points, len(inputs.x_columns), fitted.settings, (seed, 2), executor
     ):
-        if outcome.error is None:
-            outcomes.flat[number] = outcome.value
+        if outcome.value is not None:
+            outcomes.flat[number] = outcome.value[which[places[number][1]]]
         else:
             errors.append(printable(outcome.error))
     if errors:

@@ -3,6 +3,7 @@
 import inspect
 import math
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -19,7 +20,7 @@ Runner = Callable[..., Any]
 
 
 class Outcome(NamedTuple):
-    value: float | None
+    value: list[float] | None  # one for each outcome
     error: str | None  # why there is no value
 
 
@@ -28,7 +29,9 @@ class _Task(NamedTuple):
     x: Float[np.ndarray, " controls"]
     theta: Float[np.ndarray, " parameters"]
     seed: tuple[int, ...]
+    outcomes: int  # of outcomes
     most: int
+    exact: bool  # whether it gives probabilities
 
 
 def check_runner(simulator: Runner) -> None:
@@ -63,15 +66,21 @@ def run_all(
     simulator: Runner,
     points: Mapping[int, Float[np.ndarray, " inputs"]],
     controls: int,
-    family: str,
+    settings: Settings,
     seed: tuple[int, ...],
     executor: Any,
 ) -> Iterator[tuple[int, Outcome]]:
     """Each run as it finishes. Its random numbers depend on the seed and its number alone."""
-    most = 1 if family == "binomial" else MAX_COUNT
+    most = 1 if settings.family == "binomial" else MAX_COUNT
     tasks = {
         number: _Task(
-            simulator, point[:controls].copy(), point[controls:].copy(), (*seed, number), most
+            simulator,
+            point[:controls].copy(),
+            point[controls:].copy(),
+            (*seed, number),
+            len(settings.outcomes),
+            most,
+            settings.deterministic,
         )
         for number, point in points.items()
     }
@@ -83,12 +92,13 @@ def _run(task: _Task) -> Outcome:
         result = task.simulator(task.x, task.theta, np.random.default_rng(task.seed))
     except (Exception, SystemExit) as error:
         return Outcome(None, f"raised {type(error).__name__}: {error}"[:500])
-    try:
-        value = math.nan if isinstance(result, str | bytes) else float(np.asarray(result).item())
-    except (TypeError, ValueError, OverflowError):
-        value = math.nan
-    if value.is_integer() and 0 <= value <= task.most:
-        return Outcome(value, None)
-    return Outcome(
-        None, f"returned {result!r:.100}, not {'0 or 1' if task.most == 1 else 'a count'}"
-    )
+    with suppress(TypeError, ValueError, OverflowError):
+        cells = np.ravel(result)
+        values = [float(cell) for cell in cells] if cells.dtype.kind not in "USc" else []
+        if len(values) == task.outcomes and all(
+            0 <= v <= task.most and (task.exact or v.is_integer()) for v in values
+        ):
+            return Outcome(values, None)
+    kinds = ("a probability", "a rate") if task.exact else ("0 or 1", "a count")
+    each = f" for each of {task.outcomes} outcomes" * (task.outcomes > 1)
+    return Outcome(None, f"returned {result!r:.100}, not {kinds[task.most > 1]}{each}")

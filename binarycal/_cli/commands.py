@@ -21,7 +21,7 @@ Ranges = Sequence[tuple[str, Any]]
 
 
 def calibrate(
-    physical: str, simulated: list[str], controls: Ranges, parameters: Ranges, **options: Any
+    physical: str, simulated: list[str], parameters: Ranges, controls: Ranges = (), **options: Any
 ) -> None:
     outputs = _outputs(options, [physical, simulated])
     bc.enable_cache()
@@ -99,7 +99,7 @@ def _by_name(ranges: Ranges) -> dict[str, Any]:
     for name in names:
         if names.count(name) > 1:
             raise bc.InputError(f"{quoted(name)} is named twice. Name it once.")
-    return dict(ranges)
+    return {name: bc.Levels(ends) if isinstance(ends, list) else ends for name, ends in ranges}
 
 
 def _outputs(options: dict[str, Any], inputs: Iterable[object]) -> dict[str, Any]:

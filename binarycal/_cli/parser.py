@@ -2,13 +2,14 @@
 
 import argparse
 import dataclasses
+from contextlib import suppress
 from typing import Any, NoReturn
 
 from binarycal._errors import InputError
 from binarycal._problem.options import Options
 from binarycal._text import printable
 
-RANGE = "NAME[=LOW:HIGH[:log]]"
+RANGE = "NAME[=LOW:HIGH[:log|:integer]]"
 
 
 class _Parser(argparse.ArgumentParser):
@@ -20,10 +21,18 @@ class _Parser(argparse.ArgumentParser):
         raise InputError(f"{printable(message)}. See `{self.prog} --help`.")
 
 
-def named_range(text: str) -> tuple[str, tuple[Any, ...] | None]:
+def named_range(text: str) -> tuple[str, tuple[Any, ...] | list[str] | float | None]:
+    """A name, with a range, a list of levels, a fixed value or nothing."""
     name, equals, ends = text.rpartition("=")
-    if not equals or not name or (":" not in ends and not ends[:1].isdigit()):
+    if not equals or not name:
         return text, None
+    if ":" not in ends:
+        with suppress(ValueError):
+            return name, float(ends)
+        if "," in ends:
+            return name, [level.strip() for level in ends.split(",")]
+        if not ends[:1].isdigit():
+            return text, None
     try:
         low, high, *scale = ends.split(":")
         return name, (float(low), float(high), *scale)
@@ -56,7 +65,7 @@ def make_parser() -> argparse.ArgumentParser:
     sub.add_argument("physical", help="the real observations: a file, a quoted pattern, or -")
     sub.add_argument("simulated", nargs="+", help="the simulator's runs: files, patterns, or -")
     _ranges(sub, required=True)
-    _options(sub, "columns")
+    _options(sub, "columns", "constraint")
     _options(sub, "fitting", "numerics", "seed")
     _options(sub.add_argument_group("reading tables"), "reading")
     _results(sub)
@@ -72,6 +81,7 @@ def make_parser() -> argparse.ArgumentParser:
 
     sub = command("design", "write the settings at which to run a simulator")
     _ranges(sub, required=False)
+    _options(sub, "constraint")
     sub.add_argument("--size", type=int, required=True, metavar="N", help="distinct settings")
     sub.add_argument("--kind", help="sobol (default), lhs or oa-lhs")
     sub.add_argument("--replicates", type=int, metavar="N", help="runs at each setting (1)")
@@ -102,13 +112,16 @@ def make_parser() -> argparse.ArgumentParser:
 
 
 def _ranges(parser: argparse.ArgumentParser, required: bool) -> None:
-    for role, purpose in (("control", "set in both experiments"), ("parameter", "to be estimated")):
+    for role, purpose in (
+        ("control", "set in both experiments (NAME=A,B is a category)"),
+        ("parameter", "to be estimated (NAME=VALUE holds it fixed)"),
+    ):
         parser.add_argument(
             f"--{role}",
             dest=f"{role}s",
             action="append",
             type=named_range,
-            required=required,
+            required=required and role == "parameter",
             metavar=RANGE,
             help=f"an input {purpose}; repeat for each",
         )

@@ -87,7 +87,7 @@ def summary_html(record: Record) -> str:
 
 def write_report(fit: Result, path: PathLike) -> None:
     record = parts(fit)[1]
-    title = f"Calibration report: {record.settings.outcome}"
+    title = f"Calibration report: {', '.join(record.settings.outcomes)}"
     style = files(__package__).joinpath("report.css").read_text(encoding="utf-8")
     page = [
         '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">',
@@ -172,8 +172,8 @@ def _diagnostics(record: Record) -> Iterator[tuple[str, Any]]:
     for name, table in vars(record.data).items():
         if table and table.dropped:
             yield f"{name} rows left out for a gap", table.dropped
-        if table and record.settings.family == "poisson":
-            yield f"dispersion of the {name} counts", table.dispersion
+        if table and (record.settings.family == "poisson" or table.dispersion > 1):
+            yield f"dispersion of the {name} rows", table.dispersion
     for name, figures in record.hyperparameters.items():
         if figures:
             yield f"{name} surface", "; ".join(f"{k} {_value(v)}" for k, v in vars(figures).items())
@@ -182,11 +182,21 @@ def _diagnostics(record: Record) -> Iterator[tuple[str, Any]]:
 def _settings(record: Record) -> Iterator[tuple[str, Any]]:
     settings = record.settings
     for role in ("control", "parameter"):
-        for name, (low, high, *log) in getattr(settings, f"{role}s").items():
-            yield f"{role} {name}", f"{low:.10g} to {high:.10g}" + ", log scale" * bool(log)
+        yield from ((f"{role} {n}", _stated(v)) for n, v in getattr(settings, f"{role}s").items())
     yield from ((f"prior of {name}", prior) for name, prior in settings.priors.items())
     yield from (
         (key, value) for key, value in vars(settings).items() if not isinstance(value, dict)
+    )
+
+
+def _stated(stated: Any) -> str:
+    if isinstance(stated, dict):
+        return f"levels {_value(stated['levels'])}"
+    if not isinstance(stated, list):
+        return f"held at {stated:.10g}"
+    low, high, *scale = stated
+    return f"{low:.10g} to {high:.10g}" + "".join(
+        {"log": ", log scale", "integer": ", whole numbers"}[s] for s in scale
     )
 
 

@@ -2,8 +2,9 @@
 
 import math
 import textwrap
+from collections.abc import Iterator
 
-from binarycal._text import printable
+from binarycal._text import printable, quoted
 from binarycal._verdicts.record import Record, TableSize
 
 
@@ -12,9 +13,13 @@ def headline(record: Record) -> str:
     amount = "{:,.10g} trials" if settings.family == "binomial" else "an exposure of {:,.6g}"
 
     def size(table: TableSize) -> str:
-        return f"{amount.format(table.trials)} at {table.settings:,} settings"
+        clusters = f" in {table.clusters:,} clusters" if table.clusters and settings.cluster else ""
+        plural = "s" * (table.settings > 1)
+        return f"{amount.format(table.trials)} at {table.settings:,} setting{plural}{clusters}"
 
     simulator = size(data.simulated) if data.simulated else "a function"
+    if data.simulated and settings.deterministic:
+        simulator = f"exact values at {data.simulated.settings:,} settings"
     return (
         f"Method {record.method}, {settings.measure} measure. "
         f"Physical data: {size(data.physical)}. Simulator: {simulator}."
@@ -25,8 +30,8 @@ def parameter_rows(record: Record) -> list[list[str]]:
     """A header, then a row a parameter. An estimate that cannot be trusted is not a number."""
     rows = [["parameter", "estimate", "sd", f"{record.level:.0%} interval"]]
     for name, figures in record.parameters.items():
-        sd = figures.sd
-        estimate = _number(figures.estimate, sd)
+        sd, whole = figures.sd, record.settings.parameters[name][-1] == "integer"
+        estimate = _number(figures.estimate, sd, whole)
         if figures.estimate is None or record.warns("no_convergence"):
             estimate = "fit failed"
         elif sd is None and not record.warns("singular"):
@@ -35,14 +40,15 @@ def parameter_rows(record: Record) -> list[list[str]]:
             estimate = "not determined"
         elif len(record.modes) > 1:
             estimate += f" (1 of {len(record.modes)} modes)"
-        ends = " to ".join(_number(end, sd) for end in (figures.lower, figures.upper))
-        spread = ["none", "none"] if sd is None else [f"{sd:.2g}", ends]
+        ends = " to ".join(_number(end, sd, whole) for end in (figures.lower, figures.upper))
+        spread = ["none", "none"] if sd is None else [f"{float(f'{sd:.2g}'):g}", ends]
         rows.append([printable(name), estimate, *spread])
     return rows
 
 
 def remarks(record: Record) -> list[str]:
     lines = [printable(record.note)] if record.note else []
+    lines += _layout(record)
     if record.l2_distance is not None:
         scale = "probability" if record.settings.family == "binomial" else "rate"
         lines.append(f"L2 distance {record.l2_distance:.3g} (root mean square gap in {scale}).")
@@ -75,6 +81,37 @@ def remarks(record: Record) -> list[str]:
     return lines
 
 
+def _layout(record: Record) -> Iterator[str]:
+    settings = record.settings
+    if held := [
+        f"{printable(n)} = {v:g}" for n, v in settings.parameters.items() if isinstance(v, float)
+    ]:
+        yield f"Held fixed: {', '.join(held)}."
+    if settings.constraint:
+        yield f"Constraint: {printable(settings.constraint)}."
+    for name, stated in settings.controls.items():
+        if record.function and isinstance(stated, dict):
+            codes = ", ".join(
+                f"{i} for {quoted(level)}" for i, level in enumerate(stated["levels"])
+            )
+            yield f"The function gets {printable(name)} as {codes}."
+    if settings.cluster:
+        yield (
+            f"The estimate is for the average curve over all of {quoted(settings.cluster)}, "
+            "and its "
+            "interval allows any dependence within one. A single one's curve may be steeper."
+        )
+    elif (
+        (ratio := record.data.physical.dispersion) > 1
+        and not record.warns("overdispersion")
+        and record.method != "paper"
+    ):
+        yield (
+            f"Replicates vary {ratio:.1f} times as much as expected. That may "
+            f"be chance, but intervals allow for it."
+        )
+
+
 def warning_lines(record: Record) -> list[str]:
     return [f"Warning [{w.code}]: {printable(w.message)}" for w in record.warnings]
 
@@ -94,10 +131,12 @@ def _wrapped(line: str) -> str:
     return textwrap.fill(line, 100, subsequent_indent="  ")
 
 
-def _number(value: float | None, sd: float | None) -> str:
+def _number(value: float | None, sd: float | None, whole: bool) -> str:
     """Three digits, or enough to show the SD's second digit."""
     if value is None:
         return "none"
+    if whole:
+        return f"{value:.0f}"
     digits = 3
     if sd and value:
         digits = max(3, math.floor(math.log10(abs(value))) - math.floor(math.log10(sd)) + 2)

@@ -15,14 +15,16 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from binarycal._errors import CalibrationWarning, InputError
 from binarycal._fitting.fitted import Fitted
+from binarycal._fitting.host import on_host
 from binarycal._inference.emulator import Emulator
 from binarycal._inference.nodes import sobol_points
 from binarycal._inference.term import Term
 from binarycal._latent.precision import precise
 from binarycal._latent.surface import Surface
-from binarycal._problem.box import Scale
 from binarycal._problem.function import Direct
+from binarycal._problem.inputs import Inputs
 from binarycal._runtime.compiling import compiled
+from binarycal._text import listed
 
 FLAT_FROM = -25  # seven SDs
 # How far single precision may move a probability, or the log term at a draw, without a warning.
@@ -30,16 +32,32 @@ MOST_ROUNDING, MOST_TERM_ROUNDING = 2e-3, 0.5
 
 
 class EmulatorFunction(eqx.Module):
-    """The emulator as p(x, theta)."""
+    """The emulator as p(x, theta). With several outcomes it gives one value for each."""
 
-    on_cube: Emulator
-    inputs: Scale
+    surface: Any
+    inputs: Inputs = eqx.field(static=True)
     unit: float
 
-    def __call__(self, x: ArrayLike, theta: ArrayLike) -> Float[Array, ""]:
-        point = jnp.concatenate([jnp.atleast_1d(jnp.asarray(part)) for part in (x, theta)])
-        surface = jax.tree.map(jnp.asarray, self.on_cube.surface)
-        return self.unit * surface(self.inputs.to_unit(point, jnp)[None])[0]
+    @precise()
+    def __call__(self, x: ArrayLike, theta: ArrayLike) -> Float[Array, "*outcomes"]:
+        named = jnp.concatenate([jnp.atleast_1d(jnp.asarray(x)), _whole_theta(self.inputs, theta)])
+        if len(named) != len(self.inputs.named):
+            raise InputError(
+                f"x and theta must hold {listed(self.inputs.named.names)} between them."
+            )
+        points = self.inputs.box.to_unit(self.inputs.points(named, jnp), jnp)
+        values = self.unit * jax.tree.map(jnp.asarray, self.surface)(points)
+        return values if self.inputs.outcomes > 1 else values[0]
+
+
+def _whole_theta(inputs: Inputs, theta: ArrayLike) -> Float[Array, " theta"]:
+    """Parameters that are held fixed may be given in their places, or all left out."""
+    theta = jnp.atleast_1d(jnp.asarray(theta, float))
+    if len(theta) == len(inputs.theta_columns):
+        return theta
+    if len(theta) != len(inputs.parameters):
+        raise InputError(f"theta must hold {listed(inputs.among(inputs.theta_columns).names)}.")
+    return inputs.arguments(inputs.controls.place(np.zeros(len(inputs.controls))), theta, jnp)[1]
 
 
 def emulator_function(fitted: Fitted, key: PRNGKeyArray | None) -> EmulatorFunction:
@@ -50,31 +68,35 @@ def emulator_function(fitted: Fitted, key: PRNGKeyArray | None) -> EmulatorFunct
         points = sobol_points(256, surface.centres.shape[1])
         _warn_of_rounding("emulator()", _values, (surface, points), MOST_ROUNDING)
     drawn = surface if key is None else jax.tree.map(jnp.asarray, surface).sample(key)
-    box = experiment.controls + experiment.parameters
-    return EmulatorFunction(Emulator(drawn), box.scale, float(fitted.unit))
+    return EmulatorFunction(drawn, experiment.inputs, float(fitted.unit))
 
 
 class LogTerm:
     """The data's term in the log posterior."""
 
     def __init__(self, fitted: Fitted) -> None:
-        self._fitted, self._term = fitted, _outside_any_trace(fitted.term)
+        self._fitted, self._term = fitted, _outside_any_trace(lambda: _term_of(fitted))
 
     @functools.cached_property
     def _rounding_is_checked(self) -> bool:
-        given = self._term, self._fitted.spread_draws(64)
+        given = self._term, self._fitted.backend.snapped(self._fitted.spread_draws(64))
         _warn_of_rounding("log_term", _terms, given, MOST_TERM_ROUNDING)
         return True
 
     @precise()
     def __call__(self, theta: Float[ArrayLike, " parameters"]) -> Float[Array, ""]:
         simulator, term = self._fitted.simulator, jax.tree.map(jnp.asarray, self._term)
-        scale = self._fitted.experiment.parameters.scale
-        unit = scale.to_unit(jnp.atleast_1d(jnp.asarray(theta)), jnp)
-        inside = (jnp.abs(unit - 0.5) <= 0.5 + 1e-6).all()
+        inputs, constraint = self._fitted.experiment.inputs, self._fitted.experiment.constraint
+        free = np.flatnonzero(np.array(inputs.theta_columns) >= len(inputs.controls))
+        unit = inputs.parameters.to_unit(values := _whole_theta(inputs, theta)[free], jnp)
+        inside = (jnp.abs(unit - 0.5) <= 0.5 + 1e-6).all() & (
+            constraint.traced(values) if constraint else True
+        )
         unit = jnp.where(inside, unit, term.best)
         if isinstance(simulator, Direct):
-            mean = self._function_values(simulator, scale.from_unit(unit, jnp))
+            mean = self._function_values(
+                simulator, inputs.parameters.from_unit(unit, jnp, clip=False)
+            )
         else:
             mean = term.loss.curve(unit)
         value = term.given(unit, mean)
@@ -99,10 +121,13 @@ class LogTerm:
             targets.weights > 0, np.arange(len(targets.weights)), targets.weights.argmax()
         )
         x = jnp.asarray(exact.controls_at(np.asarray(targets.nodes))[used], theta.dtype)
-        return (
-            with_finite_slope(jax.vmap(lambda x, t: trace(x, t).reshape(()), (0, None)), x, theta)
-            / exact.unit
-        )
+        inputs = exact.function.inputs
+
+        def at(x: Array, theta: Array) -> Array:
+            values = trace(*inputs.arguments(x, theta, jnp)).ravel()
+            return values[x[-1].astype(int) if inputs.outcomes > 1 else 0]
+
+        return with_finite_slope(jax.vmap(at, (0, None)), x, theta) / exact.unit
 
 
 def with_finite_slope(function: Callable[[Array, Array], Array], x: Array, theta: Array) -> Array:
@@ -126,6 +151,11 @@ def with_finite_slope(function: Callable[[Array, Array], Array], x: Array, theta
         return values(theta), slope.astype(theta.dtype) @ tangents[0]
 
     return values(theta)
+
+
+def _term_of(fitted: Fitted) -> Term:
+    with on_host():
+        return fitted.weighed(fitted.best).term
 
 
 def _values(surface: Surface, points: Array) -> Array:

@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float
 from binarycal._fitting.fitted import Fitted
 from binarycal._fitting.modes import Mode
 from binarycal._fitting.stages import Solution
-from binarycal._latent.checks import Checks
+from binarycal._fitting.surfaces import FittedTable
 
 # A parameter is undetermined if the data leave it this share of its prior SD.
 UNDETERMINED = 0.75
@@ -29,8 +29,8 @@ class Findings(NamedTuple):
     modes: list[Mode]
     priors: dict[str, str]  # as text
     prior_sd: Float[np.ndarray, " parameters"]
-    physical: Checks
-    emulator: Checks | None
+    physical: FittedTable
+    runs: FittedTable | None
     route: Route | None
     jumps: list[str]  # the controls in which the function jumps, where the measure looks
 

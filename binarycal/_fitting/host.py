@@ -11,6 +11,7 @@ from typing import Any
 
 import jax
 import numpy as np
+import scipy.special
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PyTree
 
@@ -26,7 +27,7 @@ SPAN_SHARE, SPANS = 0.3, (1e-6, 3e-3)
 
 
 class Host(Backend):
-    xp = np
+    xp, special = np, scipy.special
 
     def loop(
         self, proceed: Callable[[State], Any], step: Callable[[State], State], state: State
@@ -37,6 +38,11 @@ class Host(Backend):
 
     def uniform(self, key: Any, shape: tuple[int, ...], dtype: DTypeLike) -> tuple[Any, Any]:
         return key, key.random(shape)
+
+    def only(self, needed: Any, function: Callable[..., Any], *rows: Any) -> Any:
+        chosen = np.flatnonzero(needed) if needed.any() else np.zeros(1, int)
+        source = np.maximum(np.cumsum(needed) - 1, 0)
+        return jax.tree.map(lambda part: part[source], function(*(row[chosen] for row in rows)))
 
     def eigh(self, matrices: Any) -> tuple[Any, Any]:
         return np.linalg.eigh(matrices)

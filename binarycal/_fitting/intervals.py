@@ -38,4 +38,4 @@ def from_normal(
     sd = np.sqrt(np.diag(covariance))
     half = NormalDist().inv_cdf((1 + level) / 2) * sd
     centre, lower, upper = box.from_unit(np.array([estimate, estimate - half, estimate + half]))
-    return Figures(centre, box.scale.slope(estimate) * sd, lower, upper)
+    return Figures(centre, box.slope(estimate) * sd, lower, upper)

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from binarycal._inference.dependence import GROUPS, Clusters
 from binarycal._latent.data import Data, host_data
 from binarycal._problem.box import Box
 from binarycal._problem.experiment import Experiment
@@ -34,3 +35,11 @@ def rate_unit(experiment: Experiment, family: str) -> float:
     """Counts are modelled as multiples of their mean rate, so an exposure's unit is immaterial."""
     rows = experiment.physical
     return 1.0 if family == "binomial" else max(rows.outcomes.sum(), 0.5) / rows.trials.sum()
+
+
+def padded_clusters(rows: Rows, unit: float, dispersion: float) -> Clusters | None:
+    if rows.clusters is None:
+        return None
+    row, cluster, outcomes, trials = rows.clusters
+    columns = row, cluster % GROUPS, outcomes / dispersion, trials * unit / dispersion
+    return Clusters(*(np.pad(column, (0, padded_size(len(row)) - len(row))) for column in columns))

@@ -7,32 +7,23 @@ import numpy as np
 from jaxtyping import Array
 
 from binarycal._fitting import stages
-from binarycal._fitting.dispersion import fit_counts
+from binarycal._fitting.dispersion import Dispersion, around_simulator, between_replicates
 from binarycal._fitting.findings import Findings, Route
-from binarycal._fitting.fitted import Fitted, exact_simulator
+from binarycal._fitting.fitted import Fitted
+from binarycal._fitting.host import Host, on_host
+from binarycal._fitting.model import Model, direct
 from binarycal._fitting.modes import Mode, find_modes, point_estimate
-from binarycal._fitting.padding import padded, rate_unit
+from binarycal._fitting.padding import rate_unit
+from binarycal._fitting.surfaces import FittedTable, Fitter
 from binarycal._fitting.tabulation import tabulate, why_emulate
-from binarycal._inference.emulator import Emulator
-from binarycal._inference.nodes import sobol_points
-from binarycal._inference.paper import Tuning
-from binarycal._inference.sizes import node_count
-from binarycal._inference.weighing import LIKELIHOOD_ROWS
-from binarycal._latent.checks import Checks
-from binarycal._latent.grid import GridSurface
-from binarycal._latent.likelihoods import FAMILIES
-from binarycal._latent.surface import Surface
-from binarycal._problem.box import Box
 from binarycal._problem.checks import check_tables, check_tuning
 from binarycal._problem.distributions import describe
 from binarycal._problem.experiment import Experiment
-from binarycal._problem.function import Direct, Function, fingerprint, probe_points
+from binarycal._problem.function import Function, fingerprint, probe_points
 from binarycal._problem.jumps import jumping_controls
 from binarycal._problem.options import Options, Settings
 from binarycal._problem.priors import read_priors
-from binarycal._runtime.compiling import key_from
 from binarycal._runtime.progress import stage
-from binarycal._tables.rows import Rows
 
 Values = np.ndarray | Array
 
@@ -46,78 +37,69 @@ def fit_experiment(
     """`given` is the function. Padding to `expected_runs` lets a growing table keep its shape."""
     check_tuning(experiment, options)
     check_tables(experiment, options)
-    settings, progress = Settings.among(vars(options)), options.progress
-    controls, parameters = experiment.controls, experiment.parameters
-    prior = read_priors(options.priors, parameters)
+    constraint, rows = experiment.constraint, experiment.physical
+    settings = Settings.among(vars(options) | {"constraint": constraint and constraint.text})
+    prior = read_priors(options.priors, experiment.parameters, constraint)
     unit = rate_unit(experiment, settings.family)
-    tuning = (options.tuning or Tuning()) if settings.method == "paper" else None
-    exact, known, jumps = _checked(given, experiment, settings, unit) if given else (None, None, [])
+    fitter = Fitter(experiment, options, unit)
+    function, jumps = _checked(given, experiment, settings, unit) if given else (None, [])
 
-    def fit(rows: Rows, box: Box, at_least: int = 0) -> tuple[Surface, Checks, float]:
-        def with_dispersion(dispersion: float) -> tuple[Surface, Checks]:
-            table = padded(rows, box, unit, dispersion, at_least)
-            key, likelihood = key_from(settings.seed, len(box)), FAMILIES[settings.family]
-            rules = len(controls), tuning, likelihood, settings.rank
-            return stages.fit_surface(key, table, *rules, dtype=settings.dtype)
-
-        if settings.family == "poisson":
-            return fit_counts(with_dispersion, rows)
-        return *with_dispersion(1.0), 1.0
-
-    with stage("Fitting the physical data (a new size of table is compiled first)", progress):
-        eta, eta_checks, eta_dispersion = fit(experiment.physical, controls)
-    physical = padded(experiment.physical, controls, unit, eta_dispersion)
-    emulator: Surface | GridSurface | None = None
-    run_checks, run_dispersion, reason = None, 1.0, None
+    with stage(
+        "Fitting the physical data (a new size of table is compiled first)", options.progress
+    ):
+        physical = fitter.physical(between_replicates(rows.scatter))
+    runs = None
     if experiment.simulated is not None:
-        with stage("Fitting the emulator", progress):
-            runs = experiment.simulated, controls + parameters, expected_runs
-            emulator, run_checks, run_dispersion = fit(*runs)
-    elif exact:
-        nodes = len(exact.settings) if exact.only_settings else node_count(physical)
-        if reason := why_emulate(exact.function, min(nodes, LIKELIHOOD_ROWS), settings.draws):
-            with stage(f"Emulating the function, since {reason}", progress):
-                emulator = tabulate(exact, physical, eta, prior, settings)
+        with stage("Fitting the emulator", options.progress):
+            runs = fitter.emulator(experiment.simulated, expected_runs)
 
-    with stage("Calibrating", progress):
-        simulator = exact if emulator is None else Emulator(emulator)
-        assert simulator is not None
-        solution = stages.solve(physical, eta, simulator, prior, settings)
-    modes, estimate, *spread = _summarise(solution)
-    fitted = Fitted(
-        experiment,
-        settings,
-        unit,
-        (eta_dispersion, run_dispersion),
-        eta,
-        emulator,
-        exact.function if exact and not reason else None,
-        *(np.asarray(a, float) for a in (estimate, solution.best, *spread)),
-        function_values=known,  # type: ignore[misc]
-    )
+    def with_physical(table: FittedTable, emulator: Any) -> Model:
+        divisors = table.divisor, runs.divisor if runs else 1.0
+        surfaces = table.dispersion.freedom, table.surface, emulator
+        return Model(
+            experiment, settings, unit, divisors, *surfaces, function if emulator is None else None
+        )
+
+    model, weighed = with_physical(physical, runs.surface if runs else None), None
+    if reason := why_emulate(function, model) if function else None:
+        with stage(f"Emulating the function, since {reason}", options.progress):
+            model = with_physical(physical, tabulate(model, prior))
+    with stage("Calibrating", options.progress):
+        if rows.scatter is not None:
+            with on_host():
+                more = around_simulator(weighed := model.weighed(), rows.scatter)
+            if more.is_clear:
+                before = physical.dispersion if physical.divisor > 1 else Dispersion()
+                physical, weighed = fitter.physical(before.times(more)), None
+                model = with_physical(physical, model.emulator)
+        solution = stages.solve(model, prior, weighed)
+
+    modes, estimate, *spread = _summarise(solution, model.backend)
+    arrays = (np.asarray(a, float) for a in (estimate, solution.best, *spread))
+    known = fingerprint(model.function) if model.function else None
+    fitted = Fitted(*vars(model).values(), *arrays, known)  # type: ignore[arg-type, call-arg]
     priors = {name: describe(each) for name, each in (options.priors or {}).items()}
-    route = (
-        Route("emulated" if reason else "direct", reason, exact.function.calls) if exact else None
-    )
-    return fitted, Findings(solution, modes, priors, prior.sd, eta_checks, run_checks, route, jumps)
+    route = Route("emulated" if reason else "direct", reason, function.calls) if function else None
+    return fitted, Findings(solution, modes, priors, prior.sd, physical, runs, route, jumps)
 
 
 def _checked(
     given: Callable[..., Any], experiment: Experiment, settings: Settings, unit: float
-) -> tuple[Direct, np.ndarray | None, list[str]]:
-    """The function, the values by which to know it again, and the controls in which it jumps."""
-    function = Function(given, experiment.controls, experiment.parameters, settings.family)
-    exact = exact_simulator(function, experiment, settings, unit)
-    x, theta = probe_points(experiment.controls, experiment.parameters)
+) -> tuple[Function, list[str]]:
+    """The function, and the controls in which it jumps where the measure looks."""
+    function = Function(given, experiment.inputs, settings.family)
+    exact = direct(function, experiment, settings, unit)
+    x, theta = probe_points(experiment.inputs, experiment.constraint)
     observed = exact.settings[np.linspace(0, len(exact.settings) - 1, len(x)).astype(int)]
     function.check(observed if exact.only_settings else x, theta)
-    jumps = (
-        [] if exact.only_settings else jumping_controls(exact, sobol_points(8, theta.shape[1])[1:])
-    )
-    return exact, fingerprint(function) if function.is_frozen else None, jumps
+    if exact.only_settings:
+        return function, []
+    return function, jumping_controls(exact, experiment.parameters.to_unit(theta[1:]))
 
 
-def _summarise(solution: stages.Solution) -> tuple[list[Mode], Values, Values, Values, Values]:
+def _summarise(
+    solution: stages.Solution, backend: Host
+) -> tuple[list[Mode], Values, Values, Values, Values]:
     """The modes, estimate, covariance, draws and their log density, as far as they exist."""
     count = len(solution.best)
     no_draws = np.empty((0, 0, count)), np.empty((0, 0))
@@ -127,5 +109,14 @@ def _summarise(solution: stages.Solution) -> tuple[list[Mode], Values, Values, V
         return [], np.full(count, np.nan), np.full((count, count), np.nan), *no_draws
     flat = np.asarray(samples.draws, float).reshape(-1, count)
     modes = find_modes(flat, np.ravel(samples.log_density))
-    estimate = point_estimate(modes, solution.mean_fits)
-    return modes, estimate, np.atleast_2d(np.cov(flat.T)), samples.draws, samples.log_density
+    whole = len(modes) == 1 and count > 1 and np.any(backend.steps)  # rounding could leave a ridge
+    estimate = backend.snapped(point_estimate(modes, solution.mean_fits and not whole))
+    if not np.allclose(backend.admitted(estimate[None]), estimate):
+        estimate = flat[np.argmin(np.sum((flat - estimate) ** 2, axis=1))]
+    return (
+        modes,
+        estimate,
+        np.atleast_2d(np.cov(backend.snapped(flat).T)),
+        samples.draws,
+        samples.log_density,
+    )

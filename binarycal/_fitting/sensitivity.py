@@ -18,21 +18,29 @@ POINTS = 2048
 
 
 def sobol_table(fitted: Fitted, seed: int) -> pd.DataFrame:
-    controls, parameters = fitted.experiment.controls, fitted.experiment.parameters
-    box, simulator = controls + parameters, fitted.simulator
-    design = HOST.call(sobol_design, key_from(seed), len(box), POINTS)
+    if fitted.settings.constraint:
+        raise InputError(
+            "Sobol indices need inputs that vary independently, and this fit has a constraint."
+        )
+    inputs, simulator = fitted.experiment.inputs, fitted.simulator
+    box, varying = inputs.box, np.array([variable.varies for variable in inputs.box.variables])
+    design = HOST.call(sobol_design, key_from(seed), int(varying.sum()), POINTS)
+    shares = np.zeros((*design.shape[:-1], len(box)))
+    shares[..., varying] = design
+    points = box.place(shares)
     if isinstance(simulator, Direct):
-        points = np.hsplit(box.from_unit(design.reshape(-1, len(box))), [len(controls)])
-        values = simulator.function(*points).reshape(*design.shape[:2], 1, -1)
+        pairs = np.hsplit(points.reshape(-1, len(box)), [len(inputs.controls)])
+        values = simulator.function(*pairs).reshape(*design.shape[:2], 1, -1)
     else:
-        values = HOST.call(_drawn_values, key_from(seed, 1), simulator.surface, design)
+        values = HOST.call(_drawn_values, key_from(seed, 1), simulator.surface, box.to_unit(points))
     found = HOST.call(indices_from, values)
     if found.constant:
         raise InputError("The simulator is constant over the ranges, so it has no Sobol indices.")
-    columns = {"role": np.repeat(["control", "parameter"], [len(controls), len(parameters)])}
+    roles = np.repeat(["control", "parameter"], [len(inputs.controls), len(inputs.parameters)])
+    columns = {"role": roles[varying]}
     for name, part in (("first", found.first), ("total", found.total)):
         columns |= {name: part.estimate, f"{name}_lower": part.lower, f"{name}_upper": part.upper}
-    return pd.DataFrame(columns, index=pd.Index(box.names, name="input"))
+    return pd.DataFrame(columns, index=pd.Index(box.names, name="input")[varying])
 
 
 def _drawn_values(key: PRNGKeyArray, surface: Surface, design: Array) -> Array:

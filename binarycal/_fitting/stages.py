@@ -1,34 +1,19 @@
-"""The stages of a calibration: fit a surface, then find the paper's estimate or the posterior."""
+"""From the fitted surfaces to the paper's estimate, or to the posterior."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import PRNGKeyArray
 
 from binarycal._fitting.host import HOST, SPANS, differences, on_host
-from binarycal._inference import paper, posterior
-from binarycal._inference.choices import Rank
-from binarycal._inference.emulator import Emulator, Theta, has_converged
+from binarycal._fitting.model import Model
+from binarycal._inference.emulator import Theta, has_converged
 from binarycal._inference.minimise import Minima, on_boundary, search
-from binarycal._inference.misfit import Misfit
-from binarycal._inference.objective import (
-    Distance,
-    Matrix,
-    Sandwich,
-    fitted_distance,
-    sandwich_from,
-)
+from binarycal._inference.objective import Distance, Matrix, Sandwich, sandwich_from
 from binarycal._inference.sampler import CHAINS, Samples, Start, particle_count, sample
 from binarycal._inference.sizes import start_count
-from binarycal._inference.weighing import Weighed, survey, weigh
-from binarycal._latent.checks import Checks, check_surface
-from binarycal._latent.data import Data
-from binarycal._latent.likelihoods import Likelihood
-from binarycal._latent.surface import Surface
+from binarycal._inference.weighing import Weighed, survey
 from binarycal._problem.function import Direct
-from binarycal._problem.options import Settings
 from binarycal._problem.priors import Prior
-from binarycal._runtime.compiling import compiled
 
 SANDWICH_SPAN = 1e-4  # of its differences, on the unit cube; wider for a function in float32
 
@@ -40,6 +25,7 @@ class PaperSolution(NamedTuple):
     converged: bool
     covariance: Matrix
     singular: bool
+    at_constraint: bool
 
 
 class PosteriorSolution(NamedTuple):
@@ -48,7 +34,7 @@ class PosteriorSolution(NamedTuple):
     distance: Distance
     converged: bool
     samples: Samples
-    misfit: Misfit
+    weighed: Weighed
     emulator_share: Theta
     mean_fits: bool
 
@@ -56,58 +42,29 @@ class PosteriorSolution(NamedTuple):
 Solution = PaperSolution | PosteriorSolution
 
 
-@compiled
-def fit_surface(
-    key: PRNGKeyArray,
-    data: Data,
-    controls: int,
-    tuning: paper.Tuning | None,
-    likelihood: Likelihood,
-    rank: Rank,
-) -> tuple[Surface, Checks]:
-    """The physical surface or the emulator: by the paper's rules if there is a `tuning`."""
-    physical = data.inputs.shape[1] == controls
-    if tuning is not None:
-        fit = paper.fit_physical if physical else paper.fit_emulator
-        surface = fit(key, data, tuning, likelihood, rank)
-    elif physical:
-        surface = posterior.learn_physical(data, likelihood, rank)
-    else:
-        surface = posterior.learn_emulator(data, controls, likelihood, rank)
-    return surface, check_surface(surface, data)
-
-
-def solve(
-    physical: Data,
-    eta: Surface,
-    simulator: Emulator | Direct,
-    prior: Prior,
-    settings: Settings,
-) -> Solution:
-    count, converged = len(prior.marginals), bool(eta.converged & has_converged(simulator))
+def solve(model: Model, prior: Prior, weighed: Weighed | None) -> Solution:
+    """`weighed` spares making it again."""
+    settings, count = model.settings, len(prior.marginals)
+    converged = bool(model.eta.converged & has_converged(model.simulator))
     with on_host():
-        distance = distance_of(physical, eta, simulator, settings.measure)
-        minima = search(HOST, distance.squared, count, start_count(count), float)
+        distance = model.distance()
+        minima = search(model.backend, distance.squared, count, start_count(count), float)
         if settings.method == "paper":
             best, converged = minima.theta[0], converged and bool(minima.converged[0])
-            spread = _sandwich(distance, best, physical, eta, simulator)
+            spread = _sandwich(distance, best, model)
+            at_constraint = not np.isfinite(spread.hessian).all()
             applies = converged and not on_boundary(best).any()
-            covariance = spread.covariance * (1.0 if applies else np.nan)
-            return PaperSolution(
-                best, minima, distance, converged, covariance, bool(spread.singular)
+            found = (
+                spread.covariance * (1.0 if applies else np.nan),
+                bool(spread.singular) and not at_constraint,
             )
-        weighed = weigh(HOST, physical, eta, simulator, count, settings.method, settings.measure)
+            return PaperSolution(best, minima, distance, converged, *found, at_constraint)
+        weighed = weighed or model.weighed()
         samples = draw(weighed, prior, settings.draws, np.random.default_rng(settings.seed))
         share, mean_fits = survey(np, weighed, samples)
-    found = samples, weighed.misfit, share, bool(mean_fits)
-    return PosteriorSolution(weighed.term.best, minima, distance, converged, *found)
-
-
-def distance_of(
-    physical: Data, eta: Surface, simulator: Emulator | Direct, measure: str
-) -> Distance:
-    simulator = simulator.under(measure) if isinstance(simulator, Direct) else simulator
-    return fitted_distance(HOST, physical, eta, simulator, measure)
+    return PosteriorSolution(
+        weighed.term.best, minima, distance, converged, samples, weighed, share, bool(mean_fits)
+    )
 
 
 def draw(weighed: Weighed, prior: Prior, draws: int, rng: np.random.Generator) -> Samples:
@@ -115,12 +72,11 @@ def draw(weighed: Weighed, prior: Prior, draws: int, rng: np.random.Generator) -
     start: Any = np.vstack([prior.draw(each, rng) for _ in range(CHAINS)])
     return sample(
         HOST, rng, weighed.log_term, Start(prior.log_density, start), weighed.lowest, draws
-    )  # type: ignore[arg-type]
+    )
 
 
-def _sandwich(
-    distance: Distance, best: Any, physical: Data, eta: Surface, simulator: Emulator | Direct
-) -> Sandwich:
+def _sandwich(distance: Distance, best: Any, model: Model) -> Sandwich:
+    physical, eta, simulator = model.physical, model.eta, model.simulator
     coarse = isinstance(simulator, Direct) and "float64" not in simulator.function.traces
     room = max(0.05 * np.minimum(best, 1 - best).min(), SPANS[0])
     span = min(SPANS[1] if coarse else SANDWICH_SPAN, room)

@@ -1,22 +1,20 @@
 """Emulate a function that the sampler cannot call, from a design that narrows in rounds."""
 
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
 from binarycal._errors import InputError
-from binarycal._fitting.host import HOST, on_host
+from binarycal._fitting.host import on_host
 from binarycal._fitting.interpolation import NUGGETS, fit_grid, unexplained
+from binarycal._fitting.model import Model
 from binarycal._fitting.stages import draw
-from binarycal._inference.emulator import Emulator
 from binarycal._inference.nodes import sobol_points
-from binarycal._inference.weighing import loss_targets, weigh
-from binarycal._latent.data import Data
 from binarycal._latent.grid import GridSurface
-from binarycal._latent.surface import Surface
 from binarycal._problem.function import Direct, Function
-from binarycal._problem.options import Settings
 from binarycal._problem.priors import Prior
 
 Points = Float[np.ndarray, "points dim"]
@@ -32,7 +30,7 @@ WIDENING = 2.0  # of the posterior, so that its tails are interpolated and not e
 MOST_WORK = 2e10
 
 
-def why_emulate(function: Function, settings: int, draws: int) -> str | None:
+def why_emulate(function: Function, model: Model) -> str | None:
     """The reason, or None if the sampler can call the function itself.
 
     The cost is counted and not timed, so that the same seed always takes the same route.
@@ -41,7 +39,11 @@ def why_emulate(function: Function, settings: int, draws: int) -> str | None:
         return "JAX cannot trace it"
     if function.trace.calls_back:
         return "it calls back to Python"
-    count = len(function.parameters)
+    draws, settings = (
+        model.settings.draws,
+        np.count_nonzero(model.targets(model.settings.method).weights),
+    )
+    count = len(function.inputs.parameters)
     thetas = 4000 if count == 1 else 5 * draws * (2 + 2 * count)
     return (
         "it is too costly for the sampler"
@@ -50,72 +52,72 @@ def why_emulate(function: Function, settings: int, draws: int) -> str | None:
     )
 
 
-def tabulate(
-    exact: Direct, physical: Data, eta: Surface, prior: Prior, settings: Settings
-) -> GridSurface:
+def tabulate(model: Model, prior: Prior) -> GridSurface:
+    exact, settings, backend = model.simulator, model.settings, model.backend
+    assert isinstance(exact, Direct)
     count, rng = len(prior.marginals), np.random.default_rng([settings.seed, 1])
-    method = "bayes" if settings.method == "paper" else settings.method  # to steer by
-    targets = HOST.call(loss_targets, physical, eta, method, settings.measure)
-    used = np.flatnonzero(targets.weights > 0)
-    if len(used) > MOST_SETTINGS or not exact.only_settings:
-        most = min(SETTINGS_A_CONTROL * len(exact.function.controls), MOST_SETTINGS)
-        nodes = targets.nodes[used]
-        used = used[_farthest(nodes, nodes.mean(axis=0, keepdims=True) + 1, min(most, len(used)))]
-    x, anchors = exact.controls_at(targets.nodes)[used], targets.nodes[used]
-    theta = prior.draw(1, rng)
-    x, anchors = _with_settings_for_plots(exact, x, anchors, theta)
+    x, anchors = _settings(exact, model.targets(settings.method), prior.draw(1, rng))
     total = most = MOST_THETAS[min(count, len(MOST_THETAS)) - 1]
     if not exact.function.is_frozen:
         total = min(most, int(CALLS * max(count / 3, 1) ** 2 / len(x)))
     first = int(FIRST_SHARE * total)
     # Half cover the whole box, where the distance and the plots look, even under a narrow prior.
     spread = np.vstack([sobol_points(first // 2, count), prior.draw(first - first // 2, rng)])
-    theta = focus = spread
+    theta = focus = _distinct(backend.admitted(spread))
     values, bounded = exact.table(x, theta), settings.family == "binomial"
     with on_host():
         for end in np.linspace(first, total, ROUNDS + 1)[1:].astype(int):
             grid = fit_grid(anchors, theta, values, bounded, focus, (MOST_SETTINGS, most))
-            weighed = weigh(HOST, physical, eta, Emulator(grid), count, method, settings.measure)
+            weighed = replace(model, emulator=grid).weighed()
             drawn = np.asarray(draw(weighed, prior, 512, rng).draws).reshape(-1, count)
             focus = drawn[rng.permutation(len(drawn))[:64]]
-            new = _least_known(
-                grid,
-                len(theta),
-                _candidates(drawn, weighed.lowest[0], prior, rng),
-                end - len(theta),
-            )
-            theta, values = np.vstack([theta, new]), np.vstack([values, exact.table(x, new)])
+            candidates = backend.admitted(_candidates(drawn, weighed.lowest[0], rng))
+            candidates = _distinct(np.vstack([theta, candidates]))[len(theta) :]
+            if len(candidates):  # whole numbers may all have been tried
+                new = _least_known(
+                    grid, len(theta), candidates, min(end - len(theta), len(candidates))
+                )
+                theta, values = np.vstack([theta, new]), np.vstack([values, exact.table(x, new)])
         return fit_grid(anchors, theta, values, bounded, focus, (MOST_SETTINGS, most))
 
 
-def _with_settings_for_plots(
-    exact: Direct, x: Points, anchors: Points, theta: Points
-) -> tuple[Points, Points]:
-    box = exact.function.controls
-    if (spare := min(LEAST_SETTINGS * len(box), MOST_SETTINGS) - len(x)) <= 0:
-        return x, anchors
-    candidates = sobol_points(256, anchors.shape[1])
-    added = candidates[_farthest(candidates, anchors, spare)]
-    more = box.from_unit(added)
-    try:
-        exact.table(more, theta)
-    except InputError:  # it need only be defined at the table's own settings
-        return x, anchors
-    return np.vstack([x, more]), np.vstack([anchors, added])
+def _distinct(points: Points) -> Points:
+    return points[np.sort(np.unique(points, axis=0, return_index=True)[1])]
+
+
+def _settings(exact: Direct, targets: Any, theta: Points) -> tuple[Points, Points]:
+    """Where the function is called: in the user's units, and on the cube."""
+    box, used = exact.function.inputs.controls, np.flatnonzero(targets.weights > 0)
+    if len(used) > MOST_SETTINGS or not exact.only_settings:
+        nodes, most = targets.nodes[used], min(SETTINGS_A_CONTROL * box.width, MOST_SETTINGS)
+        used = used[_farthest(nodes, nodes.mean(axis=0, keepdims=True) + 1, most)]
+    x, anchors = exact.controls_at(targets.nodes)[used], targets.nodes[used]
+    more = box.place(sobol_points(256, len(box)))
+    more = more[
+        _farthest(
+            box.to_unit(more), anchors, min(LEAST_SETTINGS * box.width, MOST_SETTINGS) - len(x)
+        )
+    ]
+    if len(more):
+        with suppress(InputError):  # it need only be defined at the table's own settings
+            exact.table(more, theta)
+            return np.vstack([x, more]), np.vstack([anchors, box.to_unit(more)])
+    return x, anchors
 
 
 def _farthest(candidates: Points, taken: Points, count: int) -> list[int]:
     """One after another, the candidate that is farthest from all that are taken."""
     from scipy.spatial.distance import cdist
 
-    gaps, chosen = cdist(candidates, taken).min(axis=1), []
-    for _ in range(count):
+    gaps = cdist(candidates, taken).min(axis=1)
+    chosen: list[int] = []
+    while len(chosen) < count and gaps.max() > 1e-6:
         chosen.append(int(gaps.argmax()))
         gaps = np.minimum(gaps, np.linalg.norm(candidates - candidates[chosen[-1]], axis=1))
     return chosen
 
 
-def _candidates(drawn: Points, best: Any, prior: Prior, rng: np.random.Generator) -> Points:
+def _candidates(drawn: Points, best: Any, rng: np.random.Generator) -> Points:
     """The draws, and the same moved along differences of near draws, which follow each mode."""
     from scipy.spatial import KDTree
 

@@ -7,29 +7,30 @@ functionals, each conditional on the earlier ones, which needs no outcomes and s
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int
 
 from binarycal._inference.emulator import FactoredCurve
-from binarycal._inference.nodes import sobol_points
 from binarycal._inference.term import Term
 
 PICKS = 128
 PLAUSIBLE = 64
-CANDIDATES = 1024
 EXPLORE_EVERY = 8
 
 
 def choose_runs(
-    key: PRNGKeyArray,
     term: Term,
     plausible: Float[Array, "plausible parameters"],
+    candidates: Float[Array, "candidates inputs"],
+    anywhere: Bool[Array, " candidates"],
     runs_a_pick: Float[Array, ""],
-) -> Float[Array, "picks inputs"]:
-    """Settings on the unit cube, most useful first. `plausible` are posterior draws of θ."""
+) -> Int[Array, " picks"]:
+    """The best candidates, most useful first. Those marked `anywhere` serve to explore.
+
+    `plausible` are posterior draws of θ.
+    """
     curve = term.loss.curve
     assert isinstance(curve, FactoredCurve)
     surface, likelihood = curve.surface, curve.surface.likelihood
-    candidates, anywhere = _candidates(key, plausible, curve.nodes.shape[1])
     effects = _effects(term, curve, plausible, candidates)
     covariance = surface.latent_covariance(candidates, candidates)
     noise = 1 / (runs_a_pick * likelihood.variance(surface.probability(candidates)) + 1e-9)
@@ -47,24 +48,9 @@ def choose_runs(
         variance = jnp.maximum(variance - column**2, 0.0)
         return (effects, variance, factor.at[index].set(column), taken.at[best].set(True)), best
 
-    factor = jnp.zeros((PICKS, CANDIDATES), noise.dtype)
-    start = effects, jnp.diagonal(covariance), factor, jnp.zeros(CANDIDATES, bool)
-    return candidates[jax.lax.scan(pick, start, jnp.arange(PICKS))[1]]
-
-
-def _candidates(key: PRNGKeyArray, plausible: Array, controls: int) -> tuple[Array, Array]:
-    """Three quarters lie near the posterior's draws; the rest, marked, anywhere in the box."""
-    dim = controls + plausible.shape[1]
-    shift = jax.random.uniform(key, (dim,), plausible.dtype)
-    points = (jnp.asarray(sobol_points(CANDIDATES, dim), plausible.dtype) + shift) % 1
-    index = jnp.arange(CANDIDATES)
-    anywhere = index < CANDIDATES // 4
-    centre = plausible[jax.random.permutation(jax.random.fold_in(key, 1), index) % len(plausible)]
-    # With more parameters, the same reach along each would carry a run far from every draw.
-    near = centre + 0.3 / plausible.shape[1] * (points[:, controls:] - 0.5)
-    near = 1 - jnp.abs(1 - jnp.abs(near))  # reflected at the walls
-    theta = jnp.where(anywhere[:, None], points[:, controls:], near)
-    return points.at[:, controls:].set(theta), anywhere
+    factor = jnp.zeros((PICKS, len(candidates)), noise.dtype)
+    start = effects, jnp.diagonal(covariance), factor, jnp.zeros(len(candidates), bool)
+    return jax.lax.scan(pick, start, jnp.arange(PICKS))[1]
 
 
 def _effects(

@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax.typing import DTypeLike
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
 from binarycal._inference.emulator import AtNodes, Curve, Nodes, Theta, curve_at
 from binarycal._latent import linalg
@@ -25,6 +25,22 @@ State = TypeVar("State")
 
 class Backend:
     xp: ModuleType = jnp
+    special: ModuleType = jax.scipy.special
+    steps: Any = 0.0  # between the values of each parameter that is a whole number
+
+    def snapped(self, theta: Thetas) -> Thetas:
+        """With each whole number at the middle of its cell."""
+        return theta
+
+    def admitted(self, theta: Thetas) -> Thetas:
+        """With a possible point in the place of each that is not."""
+        return theta
+
+    def refined(
+        self, objective: OfBatch, ends: tuple[Thetas, Any, Any], pinned: Any = False
+    ) -> tuple[Thetas, Any, Any]:
+        """The ends of a search, after the moves that Newton's method cannot make."""
+        return ends
 
     def loop(
         self, proceed: Callable[[State], Any], step: Callable[[State], State], state: State
@@ -36,6 +52,10 @@ class Backend:
         """The key to go on with, and numbers that are the same in either precision."""
         key, used = jax.random.split(key)
         return key, jax.random.uniform(used, shape, jnp.float32).astype(dtype)
+
+    def only(self, needed: Bool[Array, " batch"], function: Callable[..., Any], *rows: Any) -> Any:
+        """`function(*rows)`, of which the rows that are not needed may hold anything."""
+        return function(*rows)
 
     def eigh(self, matrices: Float[Array, "batch n n"]) -> tuple[Array, Array]:
         return jax.vmap(linalg.eigh)(matrices)

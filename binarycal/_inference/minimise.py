@@ -19,7 +19,7 @@ from binarycal._latent.linalg import pseudo_inverse
 from binarycal._latent.precision import precise
 
 Objective = Callable[[Theta], Float[Array, ""]]
-Points = Float[Array, "starts parameters"]
+Points = Float[Any, "starts parameters"]
 
 MAX_STEPS = 120
 TRIALS = 3  # lengths tried in a step; if all lose, the next step tries shorter ones
@@ -65,19 +65,19 @@ def batched(objective: Objective) -> OfBatch:
     return jax.vmap(jax.jit(lambda theta: function(theta)))
 
 
+def guarded(xp: ModuleType, objective: OfBatch) -> OfBatch:
+    """Infinite where it is NaN, so that such a point is never the lowest."""
+    return lambda theta: xp.where(xp.isnan(values := objective(theta)), xp.inf, values)
+
+
 def search(backend: Backend, objective: OfBatch, dim: int, starts: int, dtype: DTypeLike) -> Minima:
     """`minimise` without derivatives of the result."""
-    xp = backend.xp
-
-    def guarded(theta: Points) -> Array:
-        values = objective(theta)
-        return xp.where(xp.isnan(values), xp.inf, values)
-
-    begin = _starting_points(xp, guarded, dim, starts, dtype)
-    theta, value, converged = descend(backend, guarded, begin)
+    xp, objective = backend.xp, guarded(backend.xp, objective)
+    begin = _starting_points(backend, objective, dim, starts, dtype)
+    theta, value, converged = backend.refined(objective, descend(backend, objective, begin))
     order = xp.argsort(value)
     theta, value, converged = theta[order], value[order], converged[order]
-    distinct = _distinct(xp, guarded, theta, value)
+    distinct = _distinct(backend, objective, theta, value)
     order = xp.argsort(~distinct, stable=True)
     return Minima(theta[order], value[order], distinct[order], converged[order])
 
@@ -102,11 +102,12 @@ def differentiable(objective: Objective, minimum: Theta) -> Theta:
 
 
 def _starting_points(
-    xp: ModuleType, objective: OfBatch, dim: int, starts: int, dtype: DTypeLike
+    backend: Backend, objective: OfBatch, dim: int, starts: int, dtype: DTypeLike
 ) -> Points:
     """Screen many points; prefer those lower than all their neighbours, then the lowest."""
     points, neighbours = _screen(max(8 * starts, 64 * min(dim, 8)), dim)
-    screened = xp.asarray(points, dtype)
+    xp = backend.xp
+    screened = backend.admitted(xp.asarray(points, dtype))
     value = objective(screened)
     beaten = (value[neighbours] < value[:, None]).sum(axis=1)
     return screened[xp.lexsort((value, beaten, xp.isinf(value)))[:starts]]
@@ -141,19 +142,24 @@ def descend(
 
     def step(old: _Descent) -> _Descent:
         theta, value = old.theta, old.value
-        gradient, hessian = backend.derivatives(objective, theta, old.reach)
+        gradient, hessian = backend.only(
+            ~old.settled, functools.partial(backend.derivatives, objective), theta, old.reach
+        )
         blind = (xp.isnan(gradient) & ~on_boundary(theta)).any(axis=1)
         gradient, hessian = (xp.where(xp.isfinite(a), a, 0.0) for a in (gradient, hessian))
         outward = xp.where(gradient > 0, theta, 1 - theta) <= AT_BOUND
-        held = (outward & (gradient != 0)) | pinned
+        held = (outward & (gradient != 0)) | pinned | (backend.steps > 0)
         curvature, axes = backend.eigh(xp.where(held[:, None] | held[..., None], 0.0, hessian))
         slope = (xp.where(held, 0.0, gradient)[..., None] * axes).sum(axis=1)
         floor = abs(slope) / MAX_MOVE + 100 * eps * abs(curvature).max(axis=1, keepdims=True)
         along = slope / xp.maximum(abs(curvature), floor + 1e-30)
         direction = xp.where(held, 0.0, -(axes * along[:, None]).sum(axis=2))
         moves = (old.shrink[:, None] * lengths)[..., None] * direction[:, None]
-        trials = xp.clip(xp.where(held & outward, xp.round(theta), theta)[:, None] + moves, 0, 1)
-        values = objective(trials.reshape(-1, dim)).reshape(count, TRIALS)
+        trials = xp.clip(
+            xp.where(outward & (gradient != 0), xp.round(theta), theta)[:, None] + moves, 0, 1
+        )
+        values = backend.only(xp.repeat(~old.settled, TRIALS), objective, trials.reshape(-1, dim))
+        values = values.reshape(count, TRIALS)
         # The longest step that does not lose: near the minimum, gains are below rounding.
         acceptable = values <= (value + 8 * eps * abs(value))[:, None]
         best, moved = xp.argmax(acceptable, axis=1), acceptable.any(axis=1) & ~old.settled
@@ -178,15 +184,18 @@ def descend(
 
 
 def _distinct(
-    xp: ModuleType, objective: OfBatch, theta: Points, value: Array
+    backend: Backend, objective: OfBatch, theta: Points, value: Array
 ) -> Bool[Array, " starts"]:
     """An end repeats a better one if it is at the same point, or no ridge lies between them."""
+    xp = backend.xp
     better, worse = np.triu_indices(len(theta), 1)
     # Just off the worse end, a true local minimum has already begun to rise.
     shares = xp.asarray([0.02, 0.38], theta.dtype)[:, None, None]
     gap = theta[better] - theta[worse]
-    between = objective((theta[worse] + shares * gap).reshape(-1, theta.shape[1]))
+    apart = abs(gap).max(axis=1) >= SAME_POINT
+    points = (theta[worse] + shares * gap).reshape(-1, theta.shape[1])
+    between = backend.only(xp.tile(apart, 2), objective, points)
     slack = 1e3 * xp.finfo(theta.dtype).eps * abs(value[worse]) + 1e-14
     level = between.reshape(2, -1).max(axis=0) <= value[worse] + slack
-    same = (abs(gap).max(axis=1) < SAME_POINT) | level
+    same = ~apart | level
     return ~(same & (worse == np.arange(len(theta))[:, None])).any(axis=1) & xp.isfinite(value)

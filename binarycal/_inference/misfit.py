@@ -6,10 +6,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from binarycal._inference.dependence import as_normal
 from binarycal._inference.emulator import AtNodes, Nodes
 from binarycal._inference.targets import Targets
 from binarycal._latent.kernels import RBF
-from binarycal._latent.linalg import Square
+from binarycal._latent.linalg import Square, identity, whitener
 
 # The windows' widths on the unit cube: about a dozen independent places along a control, and about
 # one setting of a typical design.
@@ -17,6 +18,8 @@ BROAD, LOCAL = 0.08, 0.015
 WIDENING = 0.75  # a window grows as this power of the number of controls, to keep data inside it
 BELIEF_SDS = 2  # how far the statistic must rise before a misfit affects the temperature
 LEAST_EVENTS = 25  # in a window: with fewer, the far tail of z is not normal
+STEP = 0.1  # about the longest, on the cube, over which the curve is taken to be straight
+MOST_PRECISION = 100  # of a trial: where p is near 0 or 1, its variance is too rough to lean on
 LOCAL_SHARE = 0.7  # one setting names the place if its z is this share of a broad window's
 
 
@@ -63,17 +66,31 @@ def belief(targets: Targets, gap: AtNodes, error: Square) -> Float[Array, ""]:
     return 1 - (threshold / jnp.maximum(statistic, threshold)) ** 2
 
 
-def misfit(targets: Targets, mean: AtNodes, error: Square) -> Misfit:
+def misfit(
+    targets: Targets, mean: AtNodes, slope: Float[Array, "nodes parameters"], error: Square
+) -> Misfit:
     """Two tests, for a broad gap and a local one, given the simulator's `mean` and its `error`.
 
-    Both use only the nodes that have data: between those, a gap would be the fault of η̂.
+    Both use only the nodes that have data: between those, a gap would be the fault of η̂. For
+    the same reason θ first takes a step, along `slope`, to where it suits those nodes best.
     """
     weights = targets.trials / targets.trials.sum()
     noise = weights[:, None] * (targets.observed_noise + error) * weights
-    broad, local = (
-        _around_nodes(targets.nodes, width, weights, targets.observed - mean, noise)
-        for width in (BROAD, LOCAL)
+    gap, precision = (
+        targets.observed - mean,
+        (weights > 0) / (jnp.diagonal(targets.observed_noise + error) + 1e-12),
     )
+    precision = jnp.minimum(precision, MOST_PRECISION * targets.trials)
+    score = slope.T * precision
+    root = whitener(
+        (information := score @ slope)
+        + identity(information) * (STEP**-2 + 1e-5 * jnp.trace(information))
+    )
+    gap -= slope @ (root @ (score @ gap) @ root)
+    broad, local = (
+        _around_nodes(targets.nodes, width, weights, gap, noise) for width in (BROAD, LOCAL)
+    )
+    broad, local = (w._replace(z=as_normal(w.z, targets.freedom)) for w in (broad, local))
     statistic, freedom = _mean_square(broad, weights)
     by_mean = jax.scipy.special.gammaincc(freedom / 2, freedom * statistic / 2)
     # The largest z, by Bonferroni's bound, among places with enough events for it to be normal.

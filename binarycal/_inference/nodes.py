@@ -1,6 +1,7 @@
 """Quasi-Monte Carlo points, and the two measures of the L2 distance."""
 
 import functools
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +12,16 @@ from binarycal._errors import InputError
 from binarycal._inference.choices import MEASURES
 from binarycal._latent.data import Data
 from binarycal._latent.precision import precise
+
+
+class Quadrature(NamedTuple):
+    """A measure given by its nodes. One with no weight is padding."""
+
+    nodes: Float[Any, "nodes controls"]
+    weights: Float[Any, " nodes"]
+
+
+Measure = str | Quadrature
 
 
 @functools.cache
@@ -24,7 +35,7 @@ def sobol_points(count: int, dim: int) -> Float[np.ndarray, "count dim"]:
 
 @precise()
 def integration_nodes(
-    physical: Data, measure: str = "uniform", count: int = 256
+    physical: Data, measure: Measure = "uniform", count: int = 256
 ) -> tuple[Float[Array, "nodes controls"], Float[Array, " nodes"]]:
     """Nodes and weights with Σ weights f(nodes) ≈ ∫ f dμ.
 
@@ -38,6 +49,8 @@ def integration_nodes(
         The nodes, and weights that sum to one.
     """
     inputs, trials = physical.inputs, physical.trials
+    if not isinstance(measure, str):
+        return jnp.asarray(measure.nodes, inputs.dtype), jnp.asarray(measure.weights, inputs.dtype)
     if measure not in MEASURES:
         raise InputError(f"Unknown measure {measure!r}; choose one of {', '.join(MEASURES)}.")
     if measure == "uniform":

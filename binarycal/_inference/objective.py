@@ -16,7 +16,7 @@ from binarycal._inference.emulator import (
     Theta,
     curve_at,
 )
-from binarycal._inference.nodes import integration_nodes
+from binarycal._inference.nodes import Measure, integration_nodes
 from binarycal._inference.sizes import node_count
 from binarycal._latent import linalg
 from binarycal._latent.data import Data
@@ -52,7 +52,9 @@ class L2Objective(eqx.Module):
         return self.weights @ (self.target - self._curve(theta)) ** 2
 
 
-def objective_nodes(physical: Data, eta: Surface, measure: str) -> tuple[AtNodes, Nodes, AtNodes]:
+def objective_nodes(
+    physical: Data, eta: Surface, measure: Measure
+) -> tuple[AtNodes, Nodes, AtNodes]:
     nodes, weights = integration_nodes(physical, measure, 2 * node_count(physical))
     return eta(nodes), nodes, weights
 
@@ -72,7 +74,7 @@ def fitted_distance(
     physical: Data,
     eta: Surface,
     simulator: Any,
-    measure: str,
+    measure: Measure,
 ) -> Distance:
     target, nodes, weights = backend.call(objective_nodes, physical, eta, measure)
     curve, values = backend.bind(simulator, nodes, weights)

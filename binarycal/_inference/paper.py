@@ -12,6 +12,7 @@ from binarycal._inference.backend import TRACED
 from binarycal._inference.choices import Rank
 from binarycal._inference.emulator import Emulator, Simulator, Theta, has_converged
 from binarycal._inference.minimise import Minima, batched, differentiable, on_boundary, search
+from binarycal._inference.nodes import Measure
 from binarycal._inference.objective import L2Objective, Matrix, fitted_distance, sandwich
 from binarycal._inference.sizes import parameter_count, resolve_rank, start_count
 from binarycal._latent.crossvalidation import Criterion, cross_validate, random_folds
@@ -77,7 +78,7 @@ def estimate(
     simulated: Data | Simulator,
     *,
     parameters: int | None = None,
-    measure: str = "uniform",
+    measure: Measure = "uniform",
     tuning: Tuning | None = None,
     likelihood: Likelihood = BINOMIAL,
     rank: Rank = "auto",
@@ -109,7 +110,7 @@ def estimate(
 
 
 def estimate_from(
-    physical: Data, eta: Surface, simulator: Simulator, parameters: int, measure: str
+    physical: Data, eta: Surface, simulator: Simulator, parameters: int, measure: Measure
 ) -> Estimate:
     """The second half of `estimate`, once both surfaces are fitted."""
     objective = fitted_distance(TRACED, physical, eta, simulator, measure).objective

@@ -13,6 +13,7 @@ from binarycal._inference.choices import DRAWS, Rank
 from binarycal._inference.emulator import Emulator, Simulator, Theta, has_converged
 from binarycal._inference.minimise import Minima, search
 from binarycal._inference.misfit import Misfit
+from binarycal._inference.nodes import Measure
 from binarycal._inference.objective import L2Objective, fitted_distance
 from binarycal._inference.sampler import Samples, sample
 from binarycal._inference.sizes import parameter_count, resolve_rank, start_count
@@ -50,7 +51,7 @@ def posterior(
     *,
     parameters: int | None = None,
     method: str = "bayes",
-    measure: str = "uniform",
+    measure: Measure = "uniform",
     log_prior: Callable[[Theta], Float[Array, ""]] | None = None,
     draws: int = DRAWS,
     likelihood: Likelihood = BINOMIAL,

@@ -27,6 +27,10 @@ HOP_SHARE = 0.15  # of the moves go between minima, and as many take a whole dif
 APART = 0.01  # minima closer than this are one
 STEP = 1.7  # 2.38 / √2, the best scale for a normal target (ter Braak 2006), before 1 / √dim
 SHORTEST = 0.1  # steps vary down to this share of that, for curved ridges
+# Most moves are fresh draws from a normal fit to the particles' probits, unless few of those are
+# taken. A stage ends when about this many have been taken for each particle, on average.
+FRESH_SHARES, FRESH_ENOUGH, REFRESHED = (0.1, 0.85), 0.2, 1.0
+FRESH_WIDENING = 1.1
 JITTER = 0.01  # of the particles' SD, so that copies of one particle can part
 
 
@@ -166,6 +170,43 @@ def _next_rise(xp: ModuleType, term: Float[Array, "chains particles"], room: Arr
     return room * rungs[xp.minimum(too_high, RUNGS - 1)]
 
 
+class _Normal(NamedTuple):
+    """A normal fit to each chain's probits. The uniform distribution is one of these."""
+
+    mean: Float[Array, "chains 1 parameters"]
+    sd: Float[Array, "chains 1 parameters"]
+    axes: Float[Array, "chains parameters parameters"]
+
+    @classmethod
+    def of(cls, backend: Backend, theta: Array) -> "_Normal":
+        z = _probit(backend, theta)
+        centred = z - (mean := z.mean(axis=1, keepdims=True))
+        values, axes = backend.eigh(centred.swapaxes(1, 2) @ centred / z.shape[1])
+        return cls(mean, FRESH_WIDENING * backend.xp.sqrt(abs(values) + 1e-24)[:, None], axes)
+
+    def draw(self, backend: Backend, levels: Array) -> Array:
+        z = self.mean + (_probit(backend, levels) * self.sd) @ self.axes.swapaxes(1, 2)
+        return backend.special.ndtr(z)
+
+    def log_density(self, backend: Backend, theta: Array) -> Array:
+        z = _probit(backend, theta)
+        return 0.5 * (z**2 - ((z - self.mean) @ self.axes / self.sd) ** 2).sum(axis=-1)
+
+
+def _probit(backend: Backend, theta: Array) -> Array:
+    margin = backend.xp.finfo(theta.dtype).eps
+    return backend.special.ndtri(backend.xp.clip(theta, margin, 1 - margin))
+
+
+class _Moving(NamedTuple):
+    key: Any
+    now: _Population
+    moves: Any
+    progress: Any  # of the slowest chain, from 0 to 1
+    accepted: Float[Array, " chains"]
+    fresh_share: Any
+
+
 def _move(
     backend: Backend,
     key: Any,
@@ -174,33 +215,47 @@ def _move(
     start: _Population,
     hints: Particles,
 ) -> tuple[Any, _Population, Float[Array, " chains"]]:
-    """Metropolis steps along differences of particles, which follow ridges and hop between modes.
+    """Metropolis moves of three kinds, until the particles have forgotten their parents.
 
-    A few go from one known minimum to another, to reach a narrow mode that no particle has found.
-    Steps wrap around the cube: that is symmetric, and wastes none on a flat parameter.
+    Fresh draws soon mix a simple shape. Steps along differences of particles follow ridges, and
+    wrap around the cube, which wastes none on a flat parameter. Hops from one known minimum to
+    another reach a narrow mode that no particle has found.
     """
-    xp, (_, count, dim) = backend.xp, start.theta.shape
-    moves, chain = 2 + 2 * dim, np.arange(CHAINS)[:, None]
+    xp, (_, count, dim), dtype = backend.xp, start.theta.shape, start.theta.dtype
+    chain, normal = np.arange(CHAINS)[:, None], _Normal.of(backend, start.theta)
     spread = start.theta.std(axis=1, keepdims=True)
 
-    def height(population: _Population) -> Array:
-        return population.logs[..., 0] + power[:, None] * population.logs[..., 1]
+    def height(population: _Population, fresh: Array) -> Array:
+        proposal = xp.where(fresh, normal.log_density(backend, population.theta), 0.0)
+        return population.logs[..., 0] + power[:, None] * population.logs[..., 1] - proposal
 
-    def move(state: tuple[int, Any, _Population, Array]) -> tuple[int, Any, _Population, Array]:
-        number, key, now, accepted = state
-        key, random = backend.uniform(key, (CHAINS, count, 4 + dim), now.theta.dtype)
+    def move(old: _Moving) -> _Moving:
+        key, random = backend.uniform(old.key, (CHAINS, count, 5 + dim), dtype)
         one, other = ((random[..., i] * count).astype(int) for i in (0, 1))
-        kind, chance, noise = random[..., 2:3], random[..., 3], 2 * random[..., 4:] - 1
+        kind, chance, levels = random[..., 2:3], random[..., 3], random[..., 5:]
         hop = hints[one % len(hints)] - hints[other % len(hints)]
         size = xp.where(kind > 1 - HOP_SHARE, 1.0, STEP / dim**0.5 * SHORTEST**kind)
-        step = size * (
-            start.theta[chain, one] - start.theta[chain, other] + JITTER * spread * noise
-        )
+        gap = start.theta[chain, one] - start.theta[chain, other]
+        step = size * (gap + JITTER * spread * (2 * levels - 1))
         hops = (kind < HOP_SHARE) & (abs(hop).max(axis=-1, keepdims=True) > APART)
-        proposed = visit((now.theta + xp.where(hops, hop, step)) % 1)
-        taken = xp.log(chance) < height(proposed) - height(now)
-        parts = (xp.where(taken[..., None], *pair) for pair in zip(proposed, now, strict=True))
-        return number + 1, key, _Population(*parts), accepted + taken.astype(chance.dtype).mean(1)
+        stepped, fresh = (
+            (old.now.theta + xp.where(hops, hop, step)) % 1,
+            random[..., 4] < old.fresh_share,
+        )
+        proposed = visit(xp.where(fresh[..., None], normal.draw(backend, levels), stepped))
+        taken = xp.log(chance) < height(proposed, fresh) - height(old.now, fresh)
+        parts = (xp.where(taken[..., None], *pair) for pair in zip(proposed, old.now, strict=True))
+        renewed = (taken & fresh).astype(dtype).mean(axis=1).min()
+        return _Moving(
+            key,
+            _Population(*parts),
+            old.moves + 1,
+            old.progress + renewed / REFRESHED + (1 - old.fresh_share) / (2 + 2 * dim),
+            old.accepted + taken.astype(dtype).mean(axis=1),
+            shares[(renewed > FRESH_ENOUGH * old.fresh_share).astype(int)],
+        )
 
-    _, key, end, accepted = backend.loop(lambda s: s[0] < moves, move, (0, key, start, 0 * power))
-    return key, end, accepted / moves
+    shares = xp.asarray(FRESH_SHARES, dtype)
+    first = _Moving(key, start, 0, 0 * shares[0], 0 * power, shares[1])
+    end = backend.loop(lambda state: state.progress < 1, move, first)
+    return end.key, end.now, end.accepted / end.moves

@@ -7,11 +7,13 @@ product of two errors, that of η̂ and that of the weights.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from binarycal._inference.dependence import Dependence, between_clusters, widening
 from binarycal._inference.emulator import AtNodes, Nodes
-from binarycal._inference.nodes import integration_nodes, nearest
+from binarycal._inference.nodes import Measure, integration_nodes, nearest
 from binarycal._latent import linalg
 from binarycal._latent.data import Data
 from binarycal._latent.kernels import Matern
@@ -28,15 +30,20 @@ class Targets(NamedTuple):
     information: AtNodes  # trials times their variance: about the count of the rarer outcome
     observed: AtNodes  # what the rows at each node say, whatever the measure
     observed_noise: Float[Array, "nodes nodes"]
+    moved: AtNodes  # the part of its variance that is from carrying rows to their node
+    freedom: Float[Array, ""]  # of the estimate of the noise
 
 
-def debiased_targets(physical: Data, eta: Surface, measure: str, count: int) -> Targets:
+def debiased_targets(
+    physical: Data, eta: Surface, measure: Measure, count: int, dependence: Dependence
+) -> Targets:
     nodes, weights = integration_nodes(physical, measure, count)
-    own_rows = measure == "observed" and len(physical) <= count
+    as_observed = isinstance(measure, str) and measure == "observed"
+    own_rows = as_observed and len(physical) <= count
     cell = jnp.arange(len(physical)) if own_rows else nearest(physical.inputs, nodes)
     variance, fitted, smoothed = eta.likelihood.variance, eta(physical.inputs), eta(nodes)
     # Rows beyond the box lie outside the uniform measure; they inform η̂ and no more.
-    inside = (jnp.abs(physical.inputs - 0.5) <= 0.501).all(axis=1) | (measure == "observed")
+    inside = (jnp.abs(physical.inputs - 0.5) <= 0.501).all(axis=1) | as_observed
 
     def total(values: Array) -> AtNodes:
         return jnp.zeros_like(weights).at[cell].add(jnp.where(inside, values, 0.0))
@@ -44,26 +51,40 @@ def debiased_targets(physical: Data, eta: Surface, measure: str, count: int) -> 
     trials = total(physical.trials)
     divisor = jnp.where(trials > 0, trials, 1.0)
     residual = total(physical.outcomes - physical.trials * fitted) / divisor
-    information = total(physical.trials * variance(fitted))
-    noise, slope = information / divisor**2, variance(smoothed)
-    if measure == "observed":
-        values, covariance = smoothed + residual, jnp.diag(weights**2 * noise)
-    else:
+    information, slope = total(physical.trials * variance(fitted)), variance(smoothed)
+    latent = eta.latent_covariance(nodes, nodes)
+    balance, moved = weights, jnp.zeros_like(weights)
+    if not as_observed:
         balance = _balancing_weights(nodes, weights, trials * (weights @ slope))
-        values = smoothed + balance / weights * residual
-        unsure = slope[:, None] * eta.latent_covariance(nodes, nodes) * slope
-        shortfall = jnp.outer(weights, weights) - jnp.outer(balance, balance)
-        covariance = jnp.diag(balance**2 * noise) + unsure * shortfall
+        centres = (
+            jax.vmap(total, 1, 1)(physical.trials[:, None] * physical.inputs) / divisor[:, None]
+        )
+        shared = jnp.diagonal(eta.latent_covariance(nodes, centres))
+        moved = jnp.diagonal(latent) + eta.latent_variance(centres) - 2 * shared
+        moved = jnp.where(trials > 0, slope**2 * moved.clip(0), 0.0)
+    sums, freedom = jnp.diag(information), jnp.asarray(dependence.freedom, weights.dtype)
+    if dependence.clusters is not None:
+        given = cell, inside, fitted, variance(fitted), latent, balance / divisor
+        robust, freedom = between_clusters(dependence.clusters, *given)
+        sums = robust + sums / freedom  # few clusters leave some directions with no noise at all
+    noise = sums / divisor / divisor[:, None]
+    shortfall = jnp.outer(weights, weights) - jnp.outer(balance, balance)
+    covariance = balance[:, None] * noise * balance
+    if not as_observed:
+        covariance += slope[:, None] * latent * slope * shortfall
+    values = smoothed + balance / jnp.where(weights > 0, weights, 1.0) * residual
     return Targets(
         nodes,
         weights,
         values,
         smoothed,
-        covariance,
+        widening(freedom) * covariance,
         trials,
         information,
         smoothed + residual,
-        jnp.diag(noise),
+        noise + jnp.diag(moved),
+        moved,
+        freedom,
     )
 
 

@@ -5,26 +5,31 @@ from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from binarycal._inference.backend import Backend, Thetas
+from binarycal._inference.backend import Backend, OfBatch, Thetas
+from binarycal._inference.dependence import INDEPENDENT, Dependence
 from binarycal._inference.emulator import AtNodes, Theta
 from binarycal._inference.minimise import on_boundary, search
 from binarycal._inference.misfit import Misfit, belief, misfit
+from binarycal._inference.nodes import Measure
 from binarycal._inference.sampler import Samples
 from binarycal._inference.sizes import node_count, start_count
 from binarycal._inference.targets import Targets, debiased_targets
-from binarycal._inference.term import Loss, Term
+from binarycal._inference.term import Loss, Tangent, Term
 from binarycal._latent.data import Data
 from binarycal._latent.surface import Surface
 
 LIKELIHOOD_ROWS = 1152  # beyond this, neighbouring rows are pooled
+SECANT = 1e-3  # its half-length on the cube
 SURVEYED = 32  # draws from each chain, at which the term's parts are looked at
 
 
 class Weighed(NamedTuple):
     term: Term
     misfit: Misfit
+    error: Float[Array, "nodes nodes"]  # the covariance of the curve at θ̂
     lowest: Thetas  # the minima of the loss, best first
     parts: Callable[[Thetas], tuple[Array, Array, Array]]  # those of the term
 
@@ -33,10 +38,12 @@ class Weighed(NamedTuple):
         return -0.5 * rise / (physical + emulator)
 
 
-def loss_targets(physical: Data, eta: Surface, method: str, measure: str) -> Targets:
+def loss_targets(
+    physical: Data, eta: Surface, method: str, measure: Measure, dependence: Dependence
+) -> Targets:
     if method == "likelihood":
-        return debiased_targets(physical, eta, "observed", LIKELIHOOD_ROWS)
-    return debiased_targets(physical, eta, measure, node_count(physical))
+        return debiased_targets(physical, eta, "observed", LIKELIHOOD_ROWS, dependence)
+    return debiased_targets(physical, eta, measure, node_count(physical), dependence)
 
 
 def weigh(
@@ -46,13 +53,16 @@ def weigh(
     simulator: Any,
     parameters: int,
     method: str,
-    measure: str,
+    measure: Measure,
+    dependence: Dependence = INDEPENDENT,
     best: Theta | None = None,
 ) -> Weighed:
     """A known `best` spares the search."""
-    targets = backend.call(loss_targets, physical, eta, method, measure)
+    targets = backend.call(loss_targets, physical, eta, method, measure, dependence)
     curve, values = backend.bind(simulator, targets.nodes, targets.weights)
-    loss = Loss(targets, curve, eta.likelihood, method == "likelihood")
+    loss = Loss(
+        targets, curve, eta.likelihood, method == "likelihood", dependence.clusters is not None
+    )
     loss_of = backend.each(Loss.of, loss)
 
     def losses(theta: Thetas) -> Array:
@@ -64,18 +74,39 @@ def weigh(
     else:
         lowest = best[None]
     slope = backend.derivatives(losses, lowest[:1], backend.xp.zeros_like(lowest[:1, 0]))[0][0]
-    term, gap = backend.call(make_term, loss, lowest[0], values(lowest[:1])[0], slope)
+    term, gap, error = backend.call(
+        make_term, loss, lowest[0], *_secants(backend, values, lowest[0]), slope
+    )
     parts = backend.each(Term.parts, term)
-    return Weighed(term, gap, lowest, lambda theta: parts(theta, values(theta)))
+    return Weighed(term, gap, error, lowest, lambda t: parts(backend.snapped(t), values(t)))
 
 
-def make_term(loss: Loss, best: Theta, mean: AtNodes, slope: Theta) -> tuple[Term, Misfit]:
+def _secants(backend: Backend, values: OfBatch, best: Theta) -> tuple[AtNodes, Array]:
+    """The curve at θ̂ and its derivatives, from one side where the other is impossible."""
+    xp, count = backend.xp, len(best)
+    steps = xp.asarray(np.diag(np.maximum(backend.steps, np.full(count, SECANT))), best.dtype)
+    points = backend.snapped(xp.clip(xp.vstack([best, best + steps, best - steps]), 0, 1))
+    found = values(points)
+    possible = xp.isfinite(found).all(axis=1, keepdims=True)
+    found, points = xp.where(possible, found, found[0]), xp.where(possible, points, best)
+    spans = xp.diagonal(points[1 : count + 1] - points[count + 1 :])
+    return found[0], (found[1 : count + 1] - found[count + 1 :]).T / xp.maximum(spans, 1e-9)
+
+
+def make_term(
+    loss: Loss, best: Theta, mean: AtNodes, secants: Array, slope: Theta
+) -> tuple[Term, Misfit, Array]:
     targets, error = loss.targets, loss.curve.covariance(best)
     doubt = (
         jnp.zeros_like(best[0]) if loss.deviance else belief(targets, targets.values - mean, error)
     )
     slope = jnp.where(on_boundary(best) & jnp.isfinite(slope), slope, 0.0)
-    return Term(loss, best, mean, slope, doubt), misfit(targets, mean, error)
+    tangent = Tangent.at(loss, mean, secants, error) if len(best) > 1 else None
+    return (
+        Term(loss, best, mean, slope, doubt, tangent),
+        misfit(targets, mean, secants * ~on_boundary(best), error),
+        error,
+    )
 
 
 def survey(xp: ModuleType, weighed: Weighed, samples: Samples) -> tuple[Theta, Bool[Array, ""]]:

@@ -7,7 +7,7 @@ from binarycal._inference.paper import Tuning
 from binarycal._limits import MAX_EXACT_ROWS, check_count, check_size
 from binarycal._problem.experiment import Experiment
 from binarycal._problem.options import Options, Settings
-from binarycal._text import option, quoted
+from binarycal._text import listed, option
 
 
 def check_tuning(experiment: Experiment, options: Options) -> None:
@@ -16,7 +16,7 @@ def check_tuning(experiment: Experiment, options: Options) -> None:
     if options.method != "paper" or not isinstance(tuning, Tuning):
         raise InputError("tuning takes a binarycal.Tuning, and only with method='paper'.")
     check_count("folds", tuning.folds, 2, 100)
-    controls, inputs = len(experiment.controls), len(experiment.controls + experiment.parameters)
+    controls, inputs = experiment.controls.width, experiment.inputs.box.width
     widths = {"physical_lengthscale": controls, "penalty": None, "emulator_lengthscale": inputs}
     for name, width in widths.items():
         grid = np.asarray(1.0 if getattr(tuning, name) is None else getattr(tuning, name), float)
@@ -29,6 +29,8 @@ def check_tuning(experiment: Experiment, options: Options) -> None:
 
 def check_tables(experiment: Experiment, settings: Settings) -> None:
     """Refuse tables that no method can learn from, or that the exact solver cannot hold."""
+    if settings.method == "paper" and experiment.parameters.steps.any():
+        raise InputError("The paper's method needs continuous parameters. Use method 'bayes'.")
     for name, rows in (("physical", experiment.physical), ("simulated", experiment.simulated)):
         if rows is None:
             continue
@@ -45,6 +47,6 @@ def check_tables(experiment: Experiment, settings: Settings) -> None:
         if none or (settings.family == "binomial" and (rows.outcomes == rows.trials).all()):
             raise InputError(
                 f"{'No' if none else 'Every'} trial in the {name} table is a success, so there is "
-                f"no surface to fit. Check the column {quoted(settings.outcome)}, or add settings "
+                f"no surface to fit. Check the column {listed(settings.outcomes)}, or add settings "
                 "at which the outcome differs."
             )

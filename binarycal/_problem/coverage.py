@@ -1,60 +1,140 @@
-"""Ranges taken from the data, and whether the two tables cover the same ground."""
+"""What the tables settle about each input, and whether the two cover the same ground."""
 
 import math
-from collections.abc import Mapping
+from dataclasses import dataclass, replace
 
 import numpy as np
 from jaxtyping import Float
 
 from binarycal._errors import InputError
-from binarycal._problem.box import Box, Variable
-from binarycal._text import quoted
+from binarycal._limits import MAX_LEVELS
+from binarycal._problem.box import Box
+from binarycal._problem.inputs import Inputs
+from binarycal._problem.variables import ZERO_SHARE, Category, Fixed, Variable
+from binarycal._tables.cells import numbers
+from binarycal._tables.levels import text_levels
+from binarycal._tables.pitfalls import refuse_cut_line
+from binarycal._tables.rows import Rows
+from binarycal._tables.table import Table
+from binarycal._text import printable, quoted
 
 Values = Float[np.ndarray, " rows"]
-Inputs = Float[np.ndarray, "rows dim"]
 
 
-def control_box(ranges: Mapping[str, Variable | None], physical: Inputs, origin: str) -> Box:
-    variables = []
-    for (name, given), values in zip(ranges.items(), physical.T, strict=True):
-        if given is None and values.min() == values.max():
-            raise InputError(
-                f"{origin} has the control {quoted(name)} at {values[0]:g} in every row, so its "
-                "range is empty. Leave it out, or give it a range."
-            )
-        variables.append(given or _spanning(name, values))
-    return Box(tuple(variables))
+def settled_control(
+    name: str, given: Variable | None, observed: list[Table], runs: list[Table]
+) -> Variable:
+    """Enough to read the column. `spanning` then supplies a range that is missing."""
+    if given is None:
+        levels = text_levels(observed, name)
+        return Category.of(name, levels) if levels else Unranged(name, 0, 1)
+    if given.log and given.zero is None:
+        for tables, share in ((observed, ZERO_SHARE), (runs, 0.0)):
+            if any((numbers(table, name) == 0).any() for table in tables):
+                return replace(given, zero=share)
+    return given
 
 
-def parameter_box(ranges: Mapping[str, Variable | None], runs: Inputs, origin: str) -> Box:
-    variables = []
-    for (name, given), values in zip(ranges.items(), runs.T, strict=True):
-        if values.min() == values.max():
-            raise InputError(
-                f"{origin} has the parameter {quoted(name)} at {values[0]:g} in every run. One "
-                "that never varies cannot be calibrated: add runs at other values, or leave it out."
-            )
-        if given and (values.max() <= given.low or values.min() >= given.high):
-            raise InputError(
-                f"{origin} has the parameter {quoted(name)} {_span(values)}, which does not reach "
-                f"its range, {given.low:g} to {given.high:g}. Check the range and the units."
-            )
-        variables.append(given or _spanning(name, values))
-    return Box(tuple(variables))
+def settled_parameter(name: str, given: Variable | None, runs: list[Table]) -> Variable:
+    if not isinstance(given, Fixed):
+        return given or Unranged(name, 0, 1)
+    values = np.concatenate([given.read(table) for table in runs])
+    low, middle, high = np.nanquantile(
+        values if np.isfinite(values).any() else given.value, [0, 0.5, 1]
+    )
+    if np.allclose([low, high], given.value, rtol=1e-6, atol=0):
+        return given
+    if not low - 0.2 * (high - low) <= given.value <= high + 0.2 * (high - low):
+        raise InputError(
+            f"{runs[0].origin} has the parameter {quoted(name)} from {low:g} to {high:g}, so it "
+            f"cannot be held at {given.value:g}. Add runs at that value."
+        )
+    log = min(low, given.value) > 0 and middle < low + (high - low) / 4  # as a log design has them
+    return replace(given, low=float(low), high=float(high), log=bool(log))
 
 
-def check_overlap(controls: Box, physical: Inputs, runs: Inputs, origins: list[str]) -> None:
-    """Refuse tables that seem to give a control in different units."""
-    for control, observed, simulated in zip(controls.variables, physical.T, runs.T, strict=True):
-        scale = np.log if control.log else np.asarray
-        if _is_missed(scale(observed), scale(simulated)) or (
-            not control.log and _is_dwarfed(observed, simulated)
-        ):
-            raise InputError(
-                f"The two tables hardly overlap in the control {quoted(control.name)}: "
-                f"{origins[0]} has it {_span(observed)}, and {origins[1]} {_span(simulated)}. "
-                "Use the same units in both, and run the simulator where the observations are."
-            )
+@dataclass(frozen=True)
+class Unranged(Variable):
+    """A continuous input whose range the rows are yet to give."""
+
+    def read(self, table: Table) -> Values:
+        refuse_cut_line(table, self.name, values := numbers(table, self.name), None)
+        return values
+
+
+def spanning(inputs: Inputs, physical: Rows, runs: Rows | None, origins: list[str]) -> Inputs:
+    """The inputs with every range, if the tables agree with those and with each other."""
+    controls = []
+    for column, variable in enumerate(inputs.controls.variables):
+        observed = physical.inputs[:, column]
+        controls.append(_control(variable, observed, origins[0]))
+        if runs is not None:
+            _check_overlap(variable, observed, runs.inputs[:, column], origins)
+    if runs is None:
+        return replace(inputs, controls=Box(tuple(controls)))
+    pairs = zip(inputs.parameters.variables, runs.inputs.T[len(controls) :], strict=True)
+    return Inputs(Box(tuple(controls)), Box(tuple(_parameter(*pair, origins[1]) for pair in pairs)))
+
+
+def _control(variable: Variable, values: Values, origin: str) -> Variable:
+    if not isinstance(variable, Unranged):
+        return variable
+    if values.min() == values.max():
+        raise InputError(
+            f"{origin} has the control {quoted(variable.name)} at {values[0]:g} in every row, "
+            "so its "
+            "range is empty. Leave it out, or give it a range."
+        )
+    return _over(variable.name, values)
+
+
+def _parameter(variable: Variable, values: Values, origin: str) -> Variable:
+    subject = f"{origin} has the parameter {quoted(variable.name)}"
+    if values.min() == values.max():
+        raise InputError(
+            f"{subject} at {values[0]:g} in every run. One that never varies cannot be calibrated: "
+            "add runs at other values, or leave it out."
+        )
+    if isinstance(variable, Unranged):
+        return _over(variable.name, values)
+    if values.max() <= variable.low or values.min() >= variable.high:
+        raise InputError(
+            f"{subject} {_span(values)}, which does not reach its range, {variable.low:g} to "
+            f"{variable.high:g}. Check the range and the units."
+        )
+    return variable
+
+
+def _check_overlap(
+    control: Variable, observed: Values, simulated: Values, origins: list[str]
+) -> None:
+    """Refuse tables with other levels, or that seem to give a control in different units."""
+    if not control.varies:
+        return
+    if not control.is_ordered:
+        for origin, values in zip(origins, (observed, simulated), strict=True):
+            for level in np.setdiff1d(control.path(MAX_LEVELS * 4), values):
+                raise InputError(
+                    f"{origin} has no row with {printable(control.name)} "
+                    f"{quoted(control.text(level))}. Both "
+                    "tables need every level: add rows, or correct the spelling."
+                )
+        return
+    scaled = [np.log(v[v > 0]) if control.log else v for v in (observed, simulated)]
+    missed = all(map(len, scaled)) and _is_missed(*scaled)
+    if missed or (not control.log and _is_dwarfed(observed, simulated)):
+        raise InputError(
+            f"The two tables hardly overlap in the control {quoted(control.name)}: "
+            f"{origins[0]} has it {_span(observed)}, and {origins[1]} {_span(simulated)}. "
+            "Use the same units in both, and run the simulator where the observations are."
+        )
+
+
+def _over(name: str, values: Values) -> Variable:
+    low, high = float(values.min()), float(values.max())
+    if not math.isfinite(high - low):
+        raise InputError(f"The column {quoted(name)} spans too much to compute with. Rescale it.")
+    return Variable(name, low, high)
 
 
 def _is_missed(observed: Values, simulated: Values) -> bool:
@@ -71,13 +151,6 @@ def _is_dwarfed(observed: Values, simulated: Values) -> bool:
     # One or two settings may be small by chance, so they must be smaller still.
     varied = ((observed > observed.min()) & (observed < observed.max())).any()
     return bool(0 < np.abs(observed).max() * (30 if varied else 300) < np.abs(simulated).max())
-
-
-def _spanning(name: str, values: Values) -> Variable:
-    low, high = float(values.min()), float(values.max())
-    if not math.isfinite(high - low):
-        raise InputError(f"The column {quoted(name)} spans too much to compute with. Rescale it.")
-    return Variable(name, low, high)
 
 
 def _span(values: Values) -> str:

@@ -14,12 +14,16 @@ LEAST_JUMP, LEAST_SHARE = 1e-3, 0.25
 
 def jumping_controls(exact: Direct, theta: Points) -> list[str]:
     """Those in which it jumps at one place for several θ. A threshold that θ moves is no fault."""
-    names = exact.function.controls.names
-    return [name for index, name in enumerate(names) if _jumps(exact, index, theta[:THETAS])]
+    controls = enumerate(exact.function.inputs.controls.variables)
+    return [
+        v.name for i, v in controls if v.varies and not v.step and _jumps(exact, i, theta[:THETAS])
+    ]
 
 
 def _jumps(exact: Direct, column: int, theta: Points) -> bool:
     values, rows = np.unique(exact.settings[:, column], return_index=True)
+    if exact.function.inputs.controls.variables[column].log:  # nothing lies between 0 and the rest
+        values, rows = values[values > 0], rows[values > 0]
     if len(values) < 2:
         return False
     gaps = np.unique(np.linspace(0, len(values) - 2, GAPS).round().astype(int))

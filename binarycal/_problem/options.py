@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from binarycal._inference.paper import Tuning
 
 Sheet = str | int | None
+_COLUMNS = {"action": "append", "metavar": "COL"}
 
 
 def _flag(group: str, default: Any, purpose: str, **parsing: Any) -> Any:
@@ -30,13 +31,30 @@ def _rank(text: str) -> int | str:
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
-    """The options that a result records."""
+    """The options that a result records. There, a constraint is always a text."""
 
+    constraint: Any = _flag(
+        "constraint", None, 'true where the parameters are possible: "a + b <= 1"', metavar="TEXT"
+    )
     method: str = _flag("fitting", "bayes", "bayes (default), likelihood or paper")
     measure: str = _flag("numerics", "uniform", "uniform (default) or observed")
     family: str = _flag("columns", "binomial", "binomial (default), or poisson for counts")
-    outcome: str = _flag("columns", "", "the outcomes, or successes", metavar="COL", required=True)
-    trials: str | None = _flag("columns", None, "the trials a row, or the exposure", metavar="COL")
+    outcome: str | Sequence[str] = _flag(
+        "columns", "", "the outcomes, or successes; repeat for several", required=True, **_COLUMNS
+    )
+    trials: str | Sequence[str] | None = _flag(
+        "columns", None, "the trials a row, or the exposure", **_COLUMNS
+    )
+    failures: str | Sequence[str] | None = _flag(
+        "columns", None, "the failures a row, in place of trials", **_COLUMNS
+    )
+    frequency: str | None = _flag("columns", None, "the count of identical 0/1 rows", metavar="COL")
+    cluster: str | None = _flag(
+        "columns", None, "the group within which physical rows are dependent", metavar="COL"
+    )
+    deterministic: bool = _flag(
+        "columns", False, "the runs hold exact probabilities", action="store_true"
+    )
     seed: int = _flag("seed", 0, "the same seed, the same result (0)", type=int, metavar="N")
     draws: int = _flag("fitting", DRAWS, f"posterior draws ({DRAWS})", type=int, metavar="N")
     rank: Rank = _flag("fitting", "auto", "auto (default), exact, or a number", type=_rank)
@@ -56,6 +74,21 @@ class Settings:
         object.__setattr__(self, "seed", check_seed(self.seed))
         object.__setattr__(self, "draws", check_count("draws", self.draws, 100, MAX_DRAWS))
         object.__setattr__(self, "dtype", check_dtype(self.dtype))
+        for role in ("outcome", "trials", "failures"):
+            if isinstance(names := getattr(self, role), list | tuple):
+                object.__setattr__(self, role, names[0] if len(names) == 1 else list(names))
+
+    @property
+    def outcomes(self) -> list[str]:
+        return self.outcome if isinstance(self.outcome, list) else [self.outcome]  # type: ignore[list-item]
+
+    @property
+    def amounts(self) -> list[str | None]:
+        """For each outcome, the column that tells how many trials a row stands for."""
+        names = next(
+            (n for n in (self.trials, self.failures, self.frequency) if n is not None), None
+        )
+        return [*names] if isinstance(names, list) else [names] * len(self.outcomes)  # type: ignore[list-item]
 
     @classmethod
     def among(cls, values: Mapping[str, Any]) -> Self:
@@ -88,6 +121,38 @@ class Options(Settings):
             )
         if self.method == "paper" and self.priors:
             raise InputError("The paper's method takes no priors. Leave them out, or use 'bayes'.")
+        self._check_columns()
+
+    def _check_columns(self) -> None:
+        given = [
+            option(role)
+            for role in ("trials", "failures", "frequency")
+            if getattr(self, role) is not None
+        ]
+        if len(given) > 1:
+            raise InputError(
+                f"{' and '.join(given)} each say how many trials a row is. Give one of them."
+            )
+        if self.family == "poisson" and given and self.trials is None:
+            raise InputError(
+                f"{given[0]} is for yes/no outcomes. Name an exposure with {option('trials')}."
+            )
+        if self.failures is not None and self.success is not None:
+            raise InputError(
+                f"With {option('failures')} the outcome is a count. Leave out {option('success')}."
+            )
+        if not self.outcomes or len(set(map(str, self.outcomes))) < len(self.outcomes):
+            raise InputError(
+                f"{option('outcome')} takes a column's name, or a list of different ones."
+            )
+        shared = len(self.outcomes) > 1 and isinstance(self.failures, str)
+        if len(self.amounts) != len(self.outcomes) or shared:
+            raise InputError(f"{given[0]} must name a column for each outcome, in the same order.")
+        if self.method == "paper" and (self.cluster is not None or len(self.outcomes) > 1):
+            raise InputError(
+                "The paper's formula is for independent trials, so it takes neither clusters nor "
+                "several outcomes. Use method 'bayes'."
+            )
 
 
 def check_dtype(dtype: Any) -> str:

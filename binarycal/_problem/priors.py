@@ -11,8 +11,10 @@ from jaxtyping import Float
 from binarycal._errors import InputError
 from binarycal._inference.nodes import sobol_points
 from binarycal._latent.data import scattered
-from binarycal._problem.box import Box, Variable
+from binarycal._problem.box import Box
+from binarycal._problem.constraint import Constraint
 from binarycal._problem.distributions import log_density, typical_draws
+from binarycal._problem.variables import Variable
 from binarycal._runtime.compiling import computing, in_blocks
 from binarycal._tables.names import suggestion
 from binarycal._text import listed, quoted
@@ -48,27 +50,42 @@ class Prior:
     """Independent distributions, cut off at the ranges. None is uniform."""
 
     marginals: tuple[Marginal | None, ...]
+    constraint: Constraint | None = None
 
     def log_density(self, theta: Float[np.ndarray, "points parameters"]) -> Values:
         total = np.zeros(len(theta))
         for marginal, column in zip(self.marginals, theta.T, strict=True):
             if marginal is not None:
                 total += np.interp(column, *marginal)
-        return np.where(total < -1e200, -np.inf, total)
+        possible = self.constraint(theta) if self.constraint else True
+        return np.where((total > -1e200) & possible, total, -np.inf)
 
     def draw(self, count: int, rng: np.random.Generator) -> Float[np.ndarray, "count parameters"]:
         """Evenly spread, as any long run of them is too."""
+        if self.constraint:
+            return self.constraint.among(
+                lambda size: self._at(rng.random((size, len(self.marginals)))), count
+            )
         levels = (sobol_points(count, len(self.marginals)) + rng.random(len(self.marginals))) % 1
+        return self._at(levels)
+
+    def _at(
+        self, levels: Float[np.ndarray, "count parameters"]
+    ) -> Float[np.ndarray, "count parameters"]:
         pairs = zip(self.marginals, levels.T, strict=True)
         return np.column_stack([u if each is None else each.quantiles(u) for each, u in pairs])
 
     @property
     def sd(self) -> Float[np.ndarray, " parameters"]:
+        if self.constraint:
+            return self.draw(KNOTS, np.random.default_rng(0)).std(axis=0)
         levels = (np.arange(KNOTS) + 0.5) / KNOTS
         return np.array([m.quantiles(levels).std() if m else UNIFORM_SD for m in self.marginals])
 
 
-def read_priors(priors: Mapping[str, Any] | None, box: Box) -> Prior:
+def read_priors(
+    priors: Mapping[str, Any] | None, box: Box, constraint: Constraint | None = None
+) -> Prior:
     if priors is not None and not isinstance(priors, Mapping):
         raise InputError("Give priors as a dict from a parameter's name to a NumPyro distribution.")
     priors = priors or {}
@@ -76,7 +93,10 @@ def read_priors(priors: Mapping[str, Any] | None, box: Box) -> Prior:
         for name, distribution in priors.items():
             _check(name, distribution, box)
         return Prior(
-            tuple(_tabulate(priors[v.name], v) if v.name in priors else None for v in box.variables)
+            tuple(
+                _tabulate(priors[v.name], v) if v.name in priors else None for v in box.variables
+            ),
+            constraint,
         )
 
 
@@ -86,7 +106,7 @@ def _tabulate(distribution: Any, variable: Variable) -> Marginal:
     def on_cube(knots: Values) -> Values:
         values = box.from_unit(knots[:, None])[:, 0]
         heights = in_blocks(functools.partial(log_density, distribution), KNOTS, values)
-        return heights + np.log(box.scale.slope(knots[:, None])[:, 0])
+        return heights + np.log(box.slope(knots[:, None])[:, 0])
 
     def with_knots(knots: Values) -> Marginal:
         knots = np.unique(knots[(knots >= 0) & (knots <= 1)])
@@ -96,13 +116,14 @@ def _tabulate(distribution: Any, variable: Variable) -> Marginal:
 
     typical = typical_draws(distribution, KNOTS)
     with np.errstate(all="ignore"):
-        marginal = with_knots(np.append(np.linspace(0, 1, KNOTS), box.to_unit(typical[:, None])))
+        drawn = box.to_unit(typical[:, None].round() if variable.step else typical[:, None])
+        marginal = with_knots(np.append(np.linspace(0, 1, KNOTS), drawn))
     if np.isnan(on_cube(scattered(KNOTS))).any():
         raise InputError(f"The prior of {name} gives NaN. Check its arguments.")
     if marginal.heights.max() > NOTHING:
         for _ in range(ROUNDS):
             marginal = with_knots(_refined(marginal))
-    density = marginal.heights - np.log(box.scale.slope(marginal.knots[:, None])[:, 0])
+    density = marginal.heights - np.log(box.slope(marginal.knots[:, None])[:, 0])
     usual = np.median(log_density(distribution, typical)) if len(typical) else NOTHING
     little = np.trapezoid(np.exp(marginal.heights), marginal.knots) < LEAST_MASS
     if little and not density.max() > max(usual + np.log(LEAST_HEIGHT), NOTHING):
@@ -137,13 +158,13 @@ def _check(name: str, distribution: Any, box: Box) -> None:
 
     if name not in box.names:
         raise InputError(
-            f"There is a prior for {quoted(name)}, which is not a parameter."
-            f"{suggestion(str(name), box.names)} The parameters are {listed(box.names)}."
+            f"There is a prior for {quoted(name)}, which is not a parameter to be found."
+            f"{suggestion(str(name), box.names)} Those are {listed(box.names)}."
         )
     if (
         not isinstance(distribution, Distribution)
         or distribution.shape()
-        or distribution.is_discrete
+        or (distribution.is_discrete and not box.variables[box.names.index(name)].step)
     ):
         raise InputError(
             f"The prior of {quoted(name)} must be a NumPyro distribution of one continuous value, "

@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Iterable, Mapping, Set
+from numbers import Real
 from typing import Any
 
 from binarycal._errors import InputError
 from binarycal._limits import MAX_INPUTS, check_size
-from binarycal._problem.box import Box, Variable
+from binarycal._problem.box import Box
+from binarycal._problem.variables import ZERO_SHARE, Category, Fixed, Levels, Variable, Whole
 from binarycal._text import quoted
 
 RangeSpec = str | Iterable[str] | Mapping[str, Any]
@@ -35,7 +37,7 @@ def parse_ranges(spec: RangeSpec, role: str) -> dict[str, Variable | None]:
         ends = spec[name] if isinstance(spec, Mapping) else None
         ranges[str(name)] = None if ends is None else _variable(str(name), ends, role)
         check_inputs(len(ranges))
-    if not ranges:
+    if not ranges and role != "control":
         raise InputError(f"No {role} is named. Name at least one.")
     return ranges
 
@@ -63,16 +65,28 @@ def check_inputs(count: int) -> None:
 
 def _variable(name: str, ends: Any, role: str) -> Variable:
     subject = f"The range of the {role} {quoted(name)}"
+    if isinstance(ends, Levels):
+        if role == "parameter":
+            raise InputError(
+                f"The parameter {quoted(name)} cannot be a category. Number its values, and "
+                "give (low, high, 'integer')."
+            )
+        return Category.of(name, ends)
+    if role != "control" and (isinstance(ends, Real) or getattr(ends, "shape", None) == ()):
+        if not math.isfinite(value := float(ends)):
+            raise InputError(f"The {role} {quoted(name)} is held at {value}. Give a finite number.")
+        return Fixed(name, value, value, value=value)
     try:
         if isinstance(ends, str | bytes | Set | Mapping):
             raise TypeError
         low, high, *scale = ends
         low, high = float(low), float(high)
-        if scale not in ([], ["log"]):
+        if scale not in ([], ["log"], ["integer"]) and (scale != ["log+0"] or role == "parameter"):
             raise ValueError
     except (TypeError, ValueError, OverflowError):
         raise InputError(
-            f"{subject} must be (low, high) or (low, high, 'log'), not {quoted(ends)}."
+            f"{subject} must be (low, high) or (low, high, 'log'), not {quoted(ends)}. For whole "
+            "numbers give (low, high, 'integer'), and for a category binarycal.Levels(...)."
         ) from None
     subject += f", {low:g} to {high:g},"
     if not math.isfinite(high - low):
@@ -81,6 +95,13 @@ def _variable(name: str, ends: Any, role: str) -> Variable:
         raise InputError(f"{subject} is empty. Give a low end below the high end.")
     if low > high:
         raise InputError(f"{subject} is reversed. Give the low end first.")
+    if scale == ["integer"]:
+        if not (low.is_integer() and high.is_integer()):
+            raise InputError(f"{subject} is for whole numbers. Give it whole ends.")
+        return Whole(name, low, high)
     if scale and low <= 0:
-        raise InputError(f"{subject} must be positive on a log scale. Raise its low end.")
-    return Variable(name, low, high, log=bool(scale))
+        raise InputError(
+            f"{subject} must be positive on a log scale. Raise its low end; a control's rows "
+            "at exactly 0 are kept all the same."
+        )
+    return Variable(name, low, high, bool(scale), ZERO_SHARE if scale == ["log+0"] else None)

@@ -31,9 +31,16 @@ _EXECUTABLES: dict[str, Callable[..., Array]] = {}
 class Trace:
     """`function(x, theta)` in one precision. Making it raises whatever tracing raises."""
 
-    def __init__(self, function: Callable[..., Any], sizes: tuple[int, int], dtype: str) -> None:
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        sizes: tuple[int, int],
+        dtype: str,
+        generation: int | None = None,
+    ) -> None:
+        self._generation = next(_GENERATIONS) if generation is None else generation
         self.dtype, self._shapes = dtype, [jax.ShapeDtypeStruct((n,), dtype) for n in sizes]
-        with computing(dtype), _GENERATION(next(_GENERATIONS)):
+        with computing(dtype), _GENERATION(self._generation):
             traced = jax.make_jaxpr(lambda x, t: jnp.asarray(function(x, t), dtype))(*self._shapes)
         self._jaxpr = ClosedJaxpr(traced.jaxpr, [copy.copy(value) for value in traced.consts])
         steps = list(_equations(traced.jaxpr, 1))
@@ -44,6 +51,25 @@ class Trace:
     def __call__(self, x: Array, theta: Array) -> Array:
         """At one point, under any JAX transformation that the function allows."""
         return jaxpr_as_fun(self._jaxpr)(x.astype(self.dtype), theta.astype(self.dtype))[0]
+
+    def again(self, function: Callable[..., Any]) -> "Trace":
+        """A second trace of the same function, or this one if nothing differs."""
+        second = Trace(
+            function, (self._shapes[0].size, self._shapes[1].size), self.dtype, self._generation
+        )
+        return self if second.contents() == self.contents() else second
+
+    def contents(self) -> list[Any]:
+        """The operations of its own body, with their constants."""
+        steps = self._jaxpr.jaxpr.eqns
+        constants = [v.val for step in steps for v in step.invars if hasattr(v, "val")]
+        ends = [v.val for v in self._jaxpr.jaxpr.outvars if hasattr(v, "val")]
+        with suppress(TypeError):  # a random key is no array
+            return [
+                np.asarray(c).tobytes()
+                for c in (len(steps), *constants, *ends, *self._jaxpr.consts)
+            ]
+        return [self]
 
     def many(
         self, x: Float[np.ndarray, "points controls"], theta: Float[np.ndarray, "points parameters"]
@@ -86,9 +112,8 @@ class Trace:
         text = lowered.as_text()
         if "callback" in text:  # the text does not say what is called
             return lowered.compile(compiler_options())
-        key = hashlib.sha256(
-            f"{text}{jax.config.values['jax_default_device']}".encode()
-        ).hexdigest()
+        device = jax.config.values["jax_default_device"]
+        key = hashlib.sha256(f"{text}{self._shapes}{device}".encode()).hexdigest()
         if (found := _EXECUTABLES.get(key)) is None:
             if len(_EXECUTABLES) >= MAX_PROGRAMS:
                 _EXECUTABLES.pop(next(iter(_EXECUTABLES)), None)

@@ -1,6 +1,7 @@
 """The conditions under which compiled code runs. They hold for a call, never globally."""
 
 import functools
+import os
 import pickle
 import threading
 from collections.abc import Callable, Iterator
@@ -136,6 +137,9 @@ class Program:
             skeletons.append(jax.tree.unflatten(shape, [0] * len(outputs)))
             return outputs
 
+        if key and jax.config.values["jax_compilation_cache_dir"]:
+            # A program that comes out of JAX's own cache loses its code when it is stored again.
+            flat.__name__ = f"flat_{os.urandom(8).hex()}"
         executable = jax.jit(flat).lower(*leaves).compile(compiler_options())
         if key and is_unchanged():
             with suppress(Exception):  # not every backend can store its programs

@@ -1,8 +1,11 @@
 """A fit as an archive, and back. The names written here are the format: see docs/files.md."""
 
 import dataclasses
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
+
+import numpy as np
 
 from binarycal._errors import InputError
 from binarycal._fitting.fitted import Fitted
@@ -12,13 +15,17 @@ from binarycal._latent.grid import GridSurface, Interpolant, Stabilised
 from binarycal._latent.kernels import RBF, Matern, PowerExponential, Separable
 from binarycal._latent.likelihoods import FAMILIES
 from binarycal._latent.surface import Surface, spread_of
+from binarycal._problem.box import Box
+from binarycal._problem.constraint import A_FUNCTION, read_constraint
 from binarycal._problem.experiment import Experiment
 from binarycal._problem.function import Function
+from binarycal._problem.inputs import Inputs
 from binarycal._problem.options import Settings
 from binarycal._problem.ranges import fixed_box
+from binarycal._problem.variables import Category, Fixed, Variable, Whole
 from binarycal._storage.archive import read_archive, write_archive
 from binarycal._tables.files import PathLike
-from binarycal._tables.rows import Rows
+from binarycal._tables.rows import Entries, Rows
 from binarycal._text import printable
 from binarycal._verdicts.record import Record, TableSize, from_json, to_json
 
@@ -29,6 +36,7 @@ _ROWS = ("inputs", "outcomes", "trials")
 _SURFACE = ("centres", "weights", "intercept", "log_evidence", "converged")
 _GRID = ("level", "weights", "error", "x_error")
 _SIDE = ("points", "lengthscale", "whitener")
+_VARIABLES = {kind.__name__: kind for kind in (Variable, Whole, Category, Fixed)}
 
 Arrays = dict[str, Any]
 
@@ -47,37 +55,86 @@ def save(path: PathLike, fitted: Fitted, record: Record) -> None:
             kernels[name] = {"kind": type(surface.kernel).__name__, **kernel}
             if type(surface.kernel) not in _KERNELS.values():
                 raise InputError("A fit with a kernel of your own cannot be saved; use to_dict().")
+    if experiment.physical.clusters is not None:
+        arrays |= _take("clusters", experiment.physical.clusters, Entries._fields)
     if isinstance(grid := fitted.emulator, GridSurface):
         arrays |= _take("grid", grid, _GRID) | _take("grid.x", grid.in_x, _SIDE)
         arrays |= _take("grid.theta", grid.in_theta, _SIDE)
     if fitted.function_values is not None:
         arrays["function.values"] = fitted.function_values
-    metadata = {"record": to_json(record), "unit": fitted.unit, "kernels": kernels}
+    metadata = {
+        "record": to_json(record),
+        "unit": fitted.unit,
+        "kernels": kernels,
+        "controls": [_described(variable) for variable in experiment.controls.variables],
+        "parameters": [_described(variable) for variable in experiment.parameters.variables],
+        "divisors": fitted.divisors,
+        "freedom": fitted.freedom if np.isfinite(fitted.freedom) else None,
+    }
     write_archive(path, _KIND, metadata, arrays)
 
 
-def load(path: PathLike, given: Simulator | None) -> tuple[Fitted, Record]:
+def load(
+    path: PathLike, given: Simulator | None, constraint: Callable[..., Any] | None
+) -> tuple[Fitted, Record]:
     metadata, arrays = read_archive(path, _KIND)
     try:
-        record = from_json(metadata["record"])
-        fitted = _rebuild(record, metadata, arrays)
+        record = replace(from_json(metadata["record"]), saved=metadata["record"])
+        fitted = _rebuild(
+            record,
+            _from_format_1(record) | metadata if "controls" not in metadata else metadata,
+            arrays,
+        )
     except (KeyError, TypeError, ValueError, IndexError, AttributeError) as error:
         raise InputError(
             f"{printable(path)} is damaged: a part of it is missing or wrong ({printable(error)}). "
             "Use another copy, or calibrate again."
         ) from None
+    fitted = _constrained(fitted, constraint)
     experiment = fitted.experiment
     if given is not None and experiment.simulated is not None:
         raise InputError(f"{printable(path)} holds its own emulator. Leave out `simulator`.")
     if given is None or fitted.function_values is None:  # an emulated function is not needed again
         return fitted, record
-    function = Function(given, experiment.controls, experiment.parameters, fitted.settings.family)
+    function = Function(given, experiment.inputs, fitted.settings.family)
     if not fitted.recognises(function):
         raise InputError(
             f"This function is not the one that {printable(path)} was fitted with: its values "
             "differ. Give that one, or calibrate again."
         )
     return replace(fitted, function=function), record
+
+
+def _constrained(fitted: Fitted, given: Callable[..., Any] | None) -> Fitted:
+    text = fitted.settings.constraint
+    if given is not None and text != A_FUNCTION:
+        raise InputError("The saved fit needs no constraint to be given again. Leave it out.")
+    constraint = read_constraint(given if text == A_FUNCTION else text, fitted.experiment.inputs)
+    if constraint and given and not constraint(fitted.flat_draws).all():
+        raise InputError(
+            "This constraint is not the one that the fit was made with: it rules out its draws."
+        )
+    return replace(fitted, experiment=replace(fitted.experiment, constraint=constraint))
+
+
+def _described(variable: Variable) -> dict[str, Any]:
+    return {"kind": type(variable).__name__, **dataclasses.asdict(variable)}
+
+
+def _variable(described: dict[str, Any]) -> Variable:
+    fields = {key: tuple(v) if isinstance(v, list) else v for key, v in described.items()}
+    return _VARIABLES[fields.pop("kind")](**fields)  # type: ignore
+
+
+def _from_format_1(record: Record) -> dict[str, Any]:
+    """What format 2 added to the metadata. Every input was continuous."""
+    stated, (physical, simulated) = record.settings, vars(record.data).values()
+    boxes = {role: fixed_box(getattr(stated, role), role) for role in ("controls", "parameters")}
+    added = {role: [*map(_described, box.variables)] for role, box in boxes.items()}
+    return added | {
+        "divisors": [physical.dispersion, simulated.dispersion if simulated else 1.0],
+        "freedom": None,
+    }
 
 
 def _take(prefix: str, source: object, names: tuple[str, ...]) -> Arrays:
@@ -91,11 +148,15 @@ def _give(prefix: str, arrays: Arrays, names: tuple[str, ...]) -> list[Any]:
 def _rebuild(record: Record, metadata: dict[str, Any], arrays: Arrays) -> Fitted:
     stored, data = record.settings, record.data
     settings = Settings.among(vars(stored))
-    controls = fixed_box(stored.controls, "control")
-    parameters = fixed_box(stored.parameters, "parameter")
 
     def rows(name: str, size: TableSize) -> Rows:
-        return Rows(*_give(name, arrays, _ROWS), dropped=size.dropped)  # type: ignore[misc]
+        inputs, outcomes, trials = _give(name, arrays, _ROWS)
+        return Rows(inputs, outcomes, trials, size.dropped)
+
+    boxes = (Box(tuple(map(_variable, metadata[role]))) for role in ("controls", "parameters"))
+    physical = rows("physical", data.physical)
+    if "clusters.row" in arrays:
+        physical = replace(physical, clusters=Entries(*_give("clusters", arrays, Entries._fields)))
 
     def surface(name: str) -> Surface:
         scales = dict(metadata["kernels"][name])
@@ -110,10 +171,11 @@ def _rebuild(record: Record, metadata: dict[str, Any], arrays: Arrays) -> Fitted
         link = Stabilised(settings.family == "binomial")
         emulator = GridSurface(link, *sides, *_give("grid", arrays, _GRID))  # type: ignore[arg-type]
     return Fitted(
-        Experiment(controls, parameters, rows("physical", data.physical), runs),
+        Experiment(Inputs(*boxes), physical, runs),
         settings,
         metadata["unit"],
-        (data.physical.dispersion, data.simulated.dispersion if data.simulated else 1.0),
+        tuple(metadata["divisors"]),
+        metadata["freedom"] or np.inf,
         surface("physical"),
         emulator,
         None,

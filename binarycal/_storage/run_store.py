@@ -13,7 +13,7 @@ from binarycal._errors import InputError
 from binarycal._tables.files import PathLike
 from binarycal._text import listed, printable
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 APPLICATION = 0x6263616C  # "bcal"
 _LATE_FAILURE = (
     "error IS NOT NULL AND number > "
@@ -50,11 +50,12 @@ class Ledger:
         rows = self._select("outcome IS NULL AND error IS NULL")
         return {number: np.array(inputs) for number, inputs, _, _ in rows}
 
-    def finish(self, number: int, outcome: float | None, error: str | None) -> None:
+    def finish(self, number: int, outcome: list[float] | None, error: str | None) -> None:
         error = error and printable(error)
+        stored = outcome and (outcome[0] if len(outcome) == 1 else json.dumps(outcome))
         with self._database:
             update = "UPDATE runs SET outcome = ?, error = ? WHERE number = ?"
-            self._database.execute(update, (outcome, error, number))
+            self._database.execute(update, (stored, error, number))
 
     def late_failures(self) -> int:
         """How many runs have failed since the last one that gave an outcome."""
@@ -64,8 +65,11 @@ class Ledger:
         with self._database:
             self._database.execute(f"UPDATE runs SET error = NULL WHERE {_LATE_FAILURE}")
 
-    def results(self) -> Float[np.ndarray, "runs inputs+1"]:
-        return np.array([[*inputs, y] for _, inputs, y, _ in self._select("outcome IS NOT NULL")])
+    def results(self) -> Float[np.ndarray, "runs inputs+outcomes"]:
+        ended = self._select("outcome IS NOT NULL")
+        return np.array(
+            [[*x, *(json.loads(y) if isinstance(y, str) else [y])] for _, x, y, _ in ended]
+        )
 
     def failures(self) -> list[tuple[list[float], str]]:
         return [(inputs, error) for _, inputs, _, error in self._select("error IS NOT NULL")]

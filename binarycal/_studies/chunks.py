@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from binarycal._fitting.intervals import Figures, from_draws, from_normal
 from binarycal._fitting.modes import find_modes, point_estimate
+from binarycal._inference.nodes import Measure
 from binarycal._inference.paper import EXACT_ROWS, estimate
 from binarycal._inference.posterior import posterior
 from binarycal._latent.data import Data
@@ -54,7 +55,7 @@ def run_chunk(chunk: Chunk) -> Float[np.ndarray, "replicates parameters columns"
         batch = _draw(posed, keys, *sizes, chunk.measure, dtype=chunk.dtype)
         for lane, figures in enumerate(_estimates(chunk, keys, batch)[: chunk.stop - first]):
             truth = batch.truth[lane].astype(float)
-            theorem = box.scale.slope(truth) * batch.asymptotic_sd[lane]
+            theorem = box.slope(truth) * batch.asymptotic_sd[lane]
             rows.append(np.column_stack([box.from_unit(truth), *figures, theorem]))
     return np.array(rows)
 
@@ -78,7 +79,7 @@ def _estimates(chunk: Chunk, keys: np.ndarray, batch: Replicate) -> list[Figures
         return [from_normal(box, theta, unknown) for theta in found]
 
     exact = None if chunk.simulated else chunk.posed
-    options = chunk.method, chunk.measure, chunk.posed.problem.family
+    options = chunk.method, chunk.posed.controls.measure(chunk.measure), chunk.posed.problem.family
     fits = _fit(keys, batch, exact, *options, dtype=chunk.dtype)
     results = []
     for usable, theta, spread, mean_fits in zip(*fits, strict=True):
@@ -109,7 +110,7 @@ def _draw(posed: Posed, keys: Array, physical: int, simulated: int, measure: str
 
 @compiled
 def _fit(
-    keys: Array, batch: Replicate, exact: Posed | None, method: str, measure: str, family: str
+    keys: Array, batch: Replicate, exact: Posed | None, method: str, measure: Measure, family: str
 ) -> tuple[Array, ...]:
     """Apart from `_draw`, so that problems of one shape share this much larger program."""
 

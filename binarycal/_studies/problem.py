@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 from binarycal._errors import InputError
 from binarycal._inference.emulator import Simulator, Theta
 from binarycal._latent.likelihoods import FAMILIES
+from binarycal._problem.inputs import Inputs
 from binarycal._problem.ranges import fixed_box
 from binarycal._text import check_choice, listed
 
@@ -25,7 +26,7 @@ class Problem:
 
     Attributes:
         simulator: the exact p(x, theta), in JAX. Runs are drawn from it, uniformly over the ranges.
-        controls: from name to `(low, high)` or `(low, high, "log")`.
+        controls: from name to a range or `Levels`, as in `calibrate`.
         parameters: the same.
         truth: the value that estimates are compared with, by name. If left out, each replicate
             draws its own from the middle 80% of the ranges; or, with a `reality`, it is the
@@ -51,8 +52,7 @@ class Problem:
             raise InputError("A problem's simulator must be a JAX function p(x, theta).")
         if not callable(self.design):
             check_choice("design", self.design, ("random", "even"))
-        fixed_box(self.controls, "control")
-        box = fixed_box(self.parameters, "parameter")
+        box = inputs_of(self).parameters
         if self.truth is None:
             return
         if not isinstance(self.truth, Mapping) or set(self.truth) != set(box.names):
@@ -61,6 +61,11 @@ class Problem:
             np.abs(box.to_unit(np.array([self.truth[n] for n in box.names])) - 0.5) <= 0.5
         ).all():
             raise InputError("The truth lies outside the parameters' ranges. Widen them.")
+
+
+def inputs_of(problem: Problem) -> Inputs:
+    x, theta = fixed_box(problem.controls, "control"), fixed_box(problem.parameters, "parameter")
+    return Inputs.of(x.variables, theta.variables)
 
 
 class MovedBowl(Problem):

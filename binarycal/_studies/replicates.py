@@ -19,8 +19,8 @@ from binarycal._latent.data import Data
 from binarycal._latent.likelihoods import FAMILIES
 from binarycal._problem.box import Box
 from binarycal._problem.function import Function, probe_points
-from binarycal._problem.ranges import fixed_box
-from binarycal._studies.problem import MovedBowl, Problem
+from binarycal._problem.inputs import Inputs
+from binarycal._studies.problem import MovedBowl, Problem, inputs_of
 
 
 class Replicate(NamedTuple):
@@ -40,12 +40,16 @@ class Posed:
     identity: str
 
     @property
+    def inputs(self) -> Inputs:
+        return inputs_of(self.problem)
+
+    @property
     def controls(self) -> Box:
-        return fixed_box(self.problem.controls, "control")
+        return self.inputs.controls
 
     @property
     def parameters(self) -> Box:
-        return fixed_box(self.problem.parameters, "parameter")
+        return self.inputs.parameters
 
     @property
     def fixed_truth(self) -> Float[np.ndarray, " parameters"]:
@@ -58,15 +62,14 @@ class Posed:
         """p on the unit cube."""
         if isinstance(self.problem, MovedBowl):
             return self.problem.moved_to(truth)
-        controls, parameters, function = (
-            self.controls.scale,
-            self.parameters.scale,
-            self.problem.simulator,
-        )
+        inputs, function = self.inputs, self.problem.simulator
 
         def on_cube(x: Array, theta: Theta) -> Float[Array, ""]:
-            given = controls.from_unit(x, jnp), parameters.from_unit(theta, jnp)
-            return jnp.asarray(function(*given)).reshape(())
+            point = (
+                inputs.controls.from_unit(x, jnp, False),
+                inputs.parameters.from_unit(theta, jnp, bool(inputs.parameters.steps.any())),
+            )
+            return jnp.asarray(function(*inputs.arguments(*point, jnp))).reshape(())
 
         return on_cube
 
@@ -99,24 +102,26 @@ class Posed:
 
     def fingerprint(self) -> dict[str, Any]:
         """Checks the functions, and sums up what they do: their names would not show an edit."""
-        boxes, values = (self.controls, self.parameters), []
+        inputs, values = self.inputs, []
         functions = {"simulator": self.problem.simulator}
         if (reality := self.problem.reality) is not None:
             functions["reality"] = lambda x, _: reality(x)
         for role, given in functions.items():
-            function = Function(given, *boxes, self.problem.family, role)
+            function = Function(given, inputs, self.problem.family, role)
             if function.trace is None:
                 raise InputError(
                     f"The {role} function failed under JAX ({function.untraceable}). A study needs "
                     "one that is written with jax.numpy, with no Python branch on a value."
                 )
-            values.append(function.check(*probe_points(*boxes)))
+            values.append(function.check(*probe_points(inputs)))
         if callable(self.problem.design):
             values.append(self._checked_design().ravel())
         text = " ".join(f"{value:.4g}" for value in np.concatenate(values))
         return {
             "kind": type(self.problem).__name__,
-            "ranges": [list(box.ranges.items()) for box in boxes],
+            "ranges": [
+                [*inputs.stated(c).items()] for c in (inputs.x_columns, inputs.theta_columns)
+            ],
             "truth": None if self.problem.truth is None else self.fixed_truth.tolist(),
             "design": "function" if callable(self.problem.design) else self.problem.design,
             "family": self.problem.family,
@@ -139,21 +144,28 @@ def draw_replicate(
         outcomes = jax.random.poisson(key, mean) if poisson else uniform(key, len(mean)) < mean
         return Data(inputs, jnp.where(jnp.isfinite(mean), outcomes, jnp.nan))
 
-    truth = 0.1 + 0.8 * uniform(truth_key, count)
+    def on_cube(box: Box, shares: Array) -> Array:
+        plain = isinstance(box.measure("uniform"), str)
+        return shares if plain else box.to_unit(box.place(shares, jnp), jnp)
+
+    truth = on_cube(posed.parameters, 0.1 + 0.8 * uniform(truth_key, count))
     if problem.truth is not None:
         truth = jnp.asarray(posed.fixed_truth, float)
-    simulator, reality, scale = posed.simulator_for(truth), problem.reality, posed.controls.scale
+    simulator, reality, inputs = posed.simulator_for(truth), problem.reality, posed.inputs
 
     def eta(x: Array) -> Array:
         if reality is None:
             return jax.vmap(simulator, (0, None))(x, truth)
-        return jax.vmap(reality)(scale.from_unit(x, jnp)).reshape(len(x))
+        return jax.vmap(reality)(
+            inputs.controls.from_unit(x, jnp, False)[:, : len(inputs.x_columns)]
+        ).reshape(len(x))
 
     x = uniform(x_key, physical, controls) if problem.design == "random" else posed.place(physical)
+    x = on_cube(inputs.controls, x)
     data = observed(outcome_keys[0], x, eta(x))
-    runs = uniform(run_key, simulated, controls + count)
-    means = jax.vmap(simulator)(runs[:, :controls], runs[:, controls:])
-    nodes, weights = integration_nodes(data, measure, 2048)
+    runs = on_cube(inputs.box, uniform(run_key, simulated, controls + count))
+    means = jax.vmap(simulator)(runs[:, :-count], runs[:, -count:])
+    nodes, weights = integration_nodes(data, inputs.controls.measure(measure), 2048)
     objective = L2Objective(eta(nodes), simulator, nodes, weights)
     target = posed.target(truth, objective)
     theorem = sandwich(objective, target, physical, FAMILIES[problem.family]).covariance

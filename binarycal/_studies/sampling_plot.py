@@ -20,7 +20,7 @@ from binarycal._display.plots.canvas import (
 )
 from binarycal._display.plots.labels import chosen_parameters, set_axis, set_label, set_title
 from binarycal._errors import InputError
-from binarycal._problem.box import Variable
+from binarycal._problem.variables import Variable
 from binarycal._studies.study import Study, parameters_of
 
 if TYPE_CHECKING:

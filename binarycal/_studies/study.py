@@ -18,7 +18,7 @@ from binarycal._runtime.executors import as_they_finish
 from binarycal._runtime.progress import counter
 from binarycal._storage.checkpoint import Checkpoint
 from binarycal._studies.chunks import COLUMNS, Chunk, run_chunk
-from binarycal._studies.problem import Problem
+from binarycal._studies.problem import Problem, inputs_of
 from binarycal._studies.problems import PROBLEMS
 from binarycal._studies.replicates import Posed
 from binarycal._tables.files import PathLike
@@ -191,6 +191,8 @@ def _check_methods(
     methods = [methods] if isinstance(methods, str) else list(dict.fromkeys(methods))
     for method in methods or [""]:
         check_choice("method", method, METHODS + BASELINES)
+    if "paper" in methods and inputs_of(problem).parameters.steps.any():
+        raise InputError("The paper's method needs continuous parameters. Leave it out.")
     if "naive" in methods:
         if problem.family != "binomial" or not all(runs for _, runs in sizes):
             raise InputError("The naive method needs binary simulator runs. Leave it out.")

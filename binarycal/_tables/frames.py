@@ -68,7 +68,7 @@ def _table(
     found = locate(request.names, header, origin)
     columns = {name: _cells(column(i), origin, name) for name, i in found.items()}
     lengths = {name: len(cells) for name, cells in columns.items()}
-    rows = max(lengths.values(), default=0)
+    rows = max(lengths.values(), default=int(request.broadcast))
     for name, length in lengths.items():
         if length != rows and not (length == 1 and request.broadcast):
             longest = max(lengths, key=lengths.__getitem__)

@@ -134,7 +134,10 @@ def _check_binomial(table: Table, name: str, values: Column, trials: Column, gro
         table.forbid(
             name, whole & ((values < 0) | (values > 1)), f"is not 0 or 1. {_COUNTS}{recode}"
         )
-    _check_whole(table, name, values, f"A proportion hides how much evidence there is. {_COUNTS}")
+    exact = f" For a simulator's exact probabilities, give {option('deterministic', 'True')}."
+    _check_whole(
+        table, name, values, f"A proportion hides how much evidence there is. {_COUNTS}{exact}"
+    )
     if (excess := values > trials).any():
         count = trials[excess.argmax()]
         problem = f"successes are more than the {count:.15g} trials. Are the columns swapped?"

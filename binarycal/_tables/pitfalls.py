@@ -1,7 +1,6 @@
 """Tables that read well and mean something else: frequencies, a row a step, a cut last line."""
 
 import re
-from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
@@ -14,14 +13,14 @@ from binarycal._tables.table import Table
 from binarycal._text import option, printable, quoted
 
 Column = Float[np.ndarray, " rows"]
-Inputs = Float[np.ndarray, "rows inputs"]
+Points = Float[np.ndarray, "rows inputs"]
 
 _FREQUENCY = re.compile(r"n|freq(uency)?|counts?|weights?|number|cases")
 _STEP = re.compile(r"\[?(step|tick|time|t|day)s?\]?")
 FAR = 100  # spans of the other rows, beyond which a last value with no range is taken to be cut
 
 
-def refuse_frequencies(table: Table, inputs: Inputs, outcomes: Column, trials: Column) -> None:
+def refuse_frequencies(table: Table, inputs: Points, outcomes: Column, trials: Column) -> None:
     """A 0 and a 1 at each setting, with the count of each, would read as one success a setting."""
     named = [name for name in table.others if _FREQUENCY.fullmatch(folded(name))]
     grouped = bool((trials > 1).any())
@@ -42,7 +41,7 @@ def refuse_frequencies(table: Table, inputs: Inputs, outcomes: Column, trials: C
         )
 
 
-def repeated_run(table: Table, inputs: Mapping[str, Column]) -> str | None:
+def repeated_run(table: Table, inputs: list[str]) -> str | None:
     """Words for a run with several rows, as when one is written for each step or agent."""
     name = next(filter(is_run_number, table.others), None)
     if (
@@ -52,7 +51,8 @@ def repeated_run(table: Table, inputs: Mapping[str, Column]) -> str | None:
     ):
         return None
     codes = pd.factorize(cells)[0]
-    steady = [column for each, column in inputs.items() if not _STEP.fullmatch(folded(each))]
+    names = (each for each in inputs if each in table.columns and not _STEP.fullmatch(folded(each)))
+    steady = [pd.factorize(table.columns[each])[0] for each in names]
     again = np.all([column[1:] == column[:-1] for column in (codes, *steady)], axis=0) & (
         codes[1:] >= 0
     )

@@ -10,7 +10,7 @@ from binarycal._errors import InputError
 from binarycal._tables.table import Table
 
 Counts = Float[np.ndarray, "rows counts"]
-Inputs = Float[np.ndarray, "rows inputs"]
+Points = Float[np.ndarray, "rows inputs"]
 
 MOST_ROWS = 50_000  # a longer table was not totalled by hand
 # Chance can make one row the sum of a few, so an unlabelled one needs this many others; fewer if
@@ -23,7 +23,7 @@ _LABEL = re.compile(
 )
 
 
-def refuse_totals(table: Table, inputs: Inputs, counts: Counts) -> None:
+def refuse_totals(table: Table, inputs: Points, counts: Counts) -> None:
     """`counts` holds the outcomes, and the trials if the table has them."""
     if not 3 <= len(counts) <= MOST_ROWS or not np.nanmax(counts, initial=0) > 1:
         return
@@ -37,7 +37,7 @@ def refuse_totals(table: Table, inputs: Inputs, counts: Counts) -> None:
             )
 
 
-def _labelled(table: Table, inputs: Inputs, counts: Counts) -> int | None:
+def _labelled(table: Table, inputs: Points, counts: Counts) -> int | None:
     marked = np.zeros(len(counts), bool)
     for name in table.others[:64] if table.read_other else ():
         with suppress(InputError, ValueError):  # a column that is not used may hold anything
@@ -59,7 +59,7 @@ def _labelled(table: Table, inputs: Inputs, counts: Counts) -> int | None:
     return None
 
 
-def _grand_total(table: Table, inputs: Inputs, counts: Counts) -> int | None:
+def _grand_total(table: Table, inputs: Points, counts: Counts) -> int | None:
     index, others = int(counts.sum(axis=1).argmax()), len(counts) - 1
     if not (np.allclose(2 * counts[index], counts.sum(axis=0), rtol=1e-9) and counts[index].all()):
         return None
@@ -73,7 +73,7 @@ def _grand_total(table: Table, inputs: Inputs, counts: Counts) -> int | None:
     return index if index in (0, others) and others >= least else None
 
 
-def _subtotal(table: Table, inputs: Inputs, counts: Counts) -> int | None:
+def _subtotal(table: Table, inputs: Points, counts: Counts) -> int | None:
     found, start, sums = [], 0, np.vstack([0 * counts[0], np.cumsum(counts, axis=0)]).tolist()
     for index, row in enumerate(counts.tolist()):
         if index - start > 1 and row == [

@@ -12,6 +12,7 @@ from binarycal._fitting.host import on_host
 from binarycal._fitting.intervals import LEVEL
 from binarycal._fitting.modes import Mode
 from binarycal._fitting.stages import PaperSolution, Solution
+from binarycal._fitting.surfaces import FittedTable
 from binarycal._latent.surface import Surface
 from binarycal._problem.box import Box
 from binarycal._tables.rows import Rows
@@ -44,7 +45,7 @@ def assess(fitted: Fitted, findings: Findings) -> Record:
             distance = float(solution.distance.squared(fitted.estimate[None])[0] ** 0.5)  # type: ignore[arg-type]
     columns = *fitted.figures(LEVEL), ~undetermined(fitted, findings), shares
     diagnostics = _diagnostics(fitted, solution)
-    runs = experiment.simulated
+    runs, inputs = experiment.simulated, experiment.inputs
     record = Record(
         fitted.settings.method,
         {name: Parameter(*row) for name, *row in zip(box.names, *columns, strict=True)},
@@ -58,13 +59,13 @@ def assess(fitted: Fitted, findings: Findings) -> Record:
         [*fit_warnings(fitted, findings, diagnostics), *data_warnings(fitted, findings)],
         diagnostics,
         Tables(
-            _table(experiment.physical, fitted.dispersion[0]),
-            _table(runs, fitted.dispersion[1]) if runs else None,
+            _table(experiment.physical, findings.physical),
+            _table(runs, findings.runs) if runs and findings.runs else None,
         ),
         Stated(
             **vars(fitted.settings),
-            controls=experiment.controls.ranges,
-            parameters=box.ranges,
+            controls=inputs.stated(inputs.x_columns),
+            parameters=inputs.stated(inputs.theta_columns),
             priors=findings.priors,
         ),
         {"physical": _hyperparameters(fitted.eta), "emulator": _hyperparameters(fitted.emulator)},
@@ -84,7 +85,7 @@ def _diagnostics(fitted: Fitted, solution: Solution) -> Diagnostics:
     if isinstance(solution, PaperSolution):
         return Diagnostics(converged)
     sampler = "tempered SMC" if len(fitted.estimate) > 1 else "quadrature"
-    known = converged, sampler, len(fitted.flat_draws), float(solution.misfit.p_value)
+    known = converged, sampler, len(fitted.flat_draws), float(solution.weighed.misfit.p_value)
     if sampler == "quadrature" or not fitted.draws.size:
         return Diagnostics(*known)
     from numpyro.diagnostics import effective_sample_size, gelman_rubin
@@ -104,8 +105,11 @@ def _named(box: Box, unit: Float[np.ndarray, " dim"]) -> dict[str, float]:
     return dict(zip(box.names, box.from_unit(unit), strict=True))
 
 
-def _table(rows: Rows, dispersion: float) -> TableSize:
-    return TableSize(len(rows.trials), rows.trials.sum(), rows.dropped, dispersion)
+def _table(rows: Rows, fitted: FittedTable) -> TableSize:
+    clusters = None if rows.clusters is None else rows.clusters.cluster.max() + 1
+    return TableSize(
+        len(rows.trials), rows.trials.sum(), rows.dropped, fitted.dispersion.ratio, clusters
+    )
 
 
 def _hyperparameters(surface: object) -> Hyperparameters | None:

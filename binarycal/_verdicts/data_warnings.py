@@ -6,8 +6,10 @@ import numpy as np
 
 from binarycal._fitting.findings import Findings
 from binarycal._fitting.fitted import Fitted
-from binarycal._latent.surface import Surface
+from binarycal._fitting.surfaces import FittedTable
+from binarycal._inference.nodes import sobol_points
 from binarycal._text import listed, option, quoted
+from binarycal._verdicts.reach import share_beyond
 from binarycal._verdicts.record import Notice
 
 LOST_FREEDOM = 3.0  # directions that a low rank may lose before estimates move
@@ -18,14 +20,20 @@ LEAST_GAIN = 2.0  # in log score over a constant: less is within chance
 CHANCE_MARGIN, MARGINS = 5, (0.05, 0.2)
 FAR = 0.1  # of the range, for each control: about where a smooth surface starts to guess
 MOST_EMPTY = 0.1  # the share of the measure that may lie that far from data
+SPACE_POINTS, DRAWS_CHECKED, MOST_BEYOND = (
+    1024,
+    64,
+    0.05,
+)  # more than that could move an interval's end
 MOST_LEAN = 0.1  # of the trials' centre from the middle, beyond its own noise
 FLOAT32_TRIALS = 1_000_000  # beyond, rounding in the curvature swamps the prior
 
 
 def data_warnings(fitted: Fitted, findings: Findings) -> Iterator[Notice]:
-    yield from _emulator(findings)
+    yield from _emulator(fitted, findings)
     yield from _tables(fitted, findings)
     yield from _reach(fitted)
+    yield from _beyond_runs(fitted)
     if fitted.experiment.repeated_run:
         yield Notice(
             "repeated_runs",
@@ -43,12 +51,22 @@ def data_warnings(fitted: Fitted, findings: Findings) -> Iterator[Notice]:
         yield from _coverage(fitted)
 
 
-def _emulator(findings: Findings) -> Iterator[Notice]:
-    checks = findings.emulator
-    if checks is None:
+def _misses_detail(runs: FittedTable) -> bool:
+    """Whether scatter is the emulator's fault: neighbours share it, or its rank is short."""
+    short = (
+        runs.dispersion.is_clear
+        and runs.dispersion.freedom == np.inf
+        and runs.checks.lost_freedom > LOST_FREEDOM
+    )
+    return bool(runs.checks.neighbour_z > MOST_NEIGHBOUR_Z or short)
+
+
+def _emulator(fitted: Fitted, findings: Findings) -> Iterator[Notice]:
+    if findings.runs is None:
         return
+    checks, exact = findings.runs.checks, fitted.settings.deterministic
     if (checks.scatter > MOST_SCATTER and checks.scatter_z > MOST_SCATTER_Z) or (
-        checks.neighbour_z > MOST_NEIGHBOUR_Z
+        _misses_detail(findings.runs) and not exact
     ):
         fault = (
             "worse than it claims to, so intervals may be too narrow. The response may jump, or "
@@ -63,18 +81,13 @@ def _emulator(findings: Findings) -> Iterator[Notice]:
 
 def _tables(fitted: Fitted, findings: Findings) -> Iterator[Notice]:
     experiment = fitted.experiment
-    for name, rows, surface, checks, dispersion in (
-        ("physical", experiment.physical, fitted.eta, findings.physical, fitted.dispersion[0]),
-        (
-            "simulated",
-            experiment.simulated,
-            fitted.emulator,
-            findings.emulator,
-            fitted.dispersion[1],
-        ),
+    for name, rows, table in (
+        ("physical", experiment.physical, findings.physical),
+        ("simulated", experiment.simulated, findings.runs),
     ):
-        if rows is None or not isinstance(surface, Surface) or checks is None:
+        if rows is None or table is None:
             continue
+        surface, checks = table.surface, table.checks
         if rows.dropped:
             yield Notice(
                 "rows_dropped",
@@ -87,12 +100,11 @@ def _tables(fitted: Fitted, findings: Findings) -> Iterator[Notice]:
                 f"The {name} table has no column {quoted(fitted.settings.trials)}, so each row was "
                 "given an exposure of 1. Any other value would change the result: add the column.",
             )
-        if dispersion > 1:
-            yield Notice(
-                "overdispersion",
-                f"The {name} counts vary {dispersion:.2g} times as much as Poisson counts do. "
-                "They were given that much less weight, which widens the intervals.",
-            )
+        # Clusters allow for it, and errors that neighbours share are the emulator's fault.
+        explained = rows.clusters is not None and fitted.settings.cluster is not None
+        explained |= name == "simulated" and _misses_detail(table)
+        if table.dispersion.is_clear and not explained:
+            yield _overdispersion(fitted, name, table)
         amount = (rows.outcomes if fitted.settings.family == "poisson" else rows.trials).sum()
         if fitted.settings.dtype == "float32" and amount > FLOAT32_TRIALS:
             yield Notice(
@@ -102,13 +114,57 @@ def _tables(fitted: Fitted, findings: Findings) -> Iterator[Notice]:
             )
         # The physical surface only steadies the Bayesian loss; for the paper it is the target.
         matters = name == "simulated" or fitted.settings.method == "paper"
-        if matters and checks.lost_freedom > LOST_FREEDOM:
+        if matters and not fitted.settings.deterministic and checks.lost_freedom > LOST_FREEDOM:
             rank = len(surface.centres)
             yield Notice(
                 "low_rank",
                 f"Rank {rank} misses detail that the {name} table could show. Try "
                 f"{option('rank', str(2 * rank))}, and see whether the result moves.",
             )
+
+
+def _overdispersion(fitted: Fitted, name: str, table: FittedTable) -> Notice:
+    ratio, counts = table.dispersion.ratio, fitted.settings.family == "poisson"
+    done = "They were given that much less weight, which widens the intervals."
+    if table.divisor == 1:
+        done = (
+            "The paper's formula takes no account of that, so its interval is "
+            "too narrow. Use method 'bayes'."
+        )
+    elif name == "simulated" and table.dispersion.freedom == np.inf:  # no replicates show it
+        done = (
+            f"They may share an input that is not named, or hold more detail "
+            f"than the emulator. {done}"
+        )
+    elif name == "physical":
+        done += f" If some rows share a subject or a batch, name it with {option('cluster')}."
+    kind = "Poisson counts" if counts else "binomial rows"
+    return Notice(
+        "overdispersion", f"The {name} rows vary {ratio:.1f} times as much as {kind} do. {done}"
+    )
+
+
+def _beyond_runs(fitted: Fitted) -> Iterator[Notice]:
+    experiment = fitted.experiment
+    if (
+        experiment.simulated is None
+        or len(experiment.parameters) < 2
+        or not np.isfinite(fitted.estimate).all()
+    ):
+        return
+    box, backend = experiment.parameters, fitted.backend
+    runs = box.to_unit(experiment.simulated.inputs[:, -len(box) :])
+    probes = backend.admitted(sobol_points(SPACE_POINTS, len(box)))
+    if (
+        share := share_beyond(backend.snapped(fitted.spread_draws(DRAWS_CHECKED)), runs, probes)
+    ) > MOST_BEYOND:
+        what = f"{share:.0%} of the posterior" if fitted.draws.size else "The estimate"
+        yield Notice(
+            "outside_simulated",
+            f"{what} lies where no run was made, so the emulator can only guess. Add runs "
+            "there or, "
+            f"if such values are impossible, say so with {option('constraint')}.",
+        )
 
 
 def _reach(fitted: Fitted) -> Iterator[Notice]:
@@ -124,14 +180,16 @@ def _reach(fitted: Fitted) -> Iterator[Notice]:
         )
     if runs is None:
         return
-    box = controls + experiment.parameters
-    low, high = box.to_unit(np.array([runs.inputs.min(axis=0), runs.inputs.max(axis=0)]))
-    needed = np.array([np.zeros(len(box)), np.ones(len(box))])
-    needed[:, : len(controls)] = x.min(axis=0), x.max(axis=0)
+    box = experiment.inputs.box
+    unit = box.to_unit(runs.inputs)
+    low, high = unit.min(axis=0), unit.max(axis=0)
+    possible = fitted.backend.admitted(sobol_points(SPACE_POINTS, len(experiment.parameters)))
+    needed = [np.append(f(x, axis=0), f(possible, axis=0)) for f in (np.min, np.max)]
     margin = np.clip(CHANCE_MARGIN / len(runs.trials), *MARGINS)
     short = np.maximum(low - needed[0], needed[1] - high) > margin
-    if names := [name for name, flag in zip(box.names, short, strict=True) if flag]:
-        what = "physical points" if short[: len(controls)].any() else "parameter ranges"
+    owners = np.repeat(box.names, [variable.width for variable in box.variables])
+    if names := [*dict.fromkeys(owners[short])]:
+        what = "physical points" if short[: controls.width].any() else "parameter ranges"
         yield Notice(
             "outside_simulated",
             f"The {what} reach beyond the simulator's runs in {listed(names)}, where the emulator "
@@ -144,8 +202,9 @@ def _coverage(fitted: Fitted) -> Iterator[Notice]:
 
     rows, controls = fitted.experiment.physical, fitted.experiment.controls
     x = controls.to_unit(rows.inputs)
-    distance, _ = KDTree(x).query(np.random.default_rng(0).random((1024, len(controls))))
-    empty = np.mean(distance > FAR * len(controls))
+    even = controls.to_unit(controls.place(np.random.default_rng(0).random((1024, len(controls)))))
+    ordered = sum(variable.varies and variable.is_ordered for variable in controls.variables)
+    empty = np.mean(KDTree(x).query(even)[0] > FAR * max(ordered, 1))
     cure = f"Use {option('measure', quoted('observed'))}"
     if empty > MOST_EMPTY:
         yield Notice(
@@ -155,7 +214,9 @@ def _coverage(fitted: Fitted) -> Iterator[Notice]:
         )
     elif fitted.settings.method == "paper":
         centre = np.average(x, axis=0, weights=rows.trials)
-        if (np.abs(centre - 0.5) > MOST_LEAN + fitted.physical.trials.sum() ** -0.5).any():
+        if (
+            np.abs(centre - even.mean(axis=0)) > MOST_LEAN + fitted.physical.trials.sum() ** -0.5
+        ).any():
             yield Notice(
                 "uneven_design",
                 "The paper's standard error assumes trials spread evenly over the controls, and "

@@ -23,6 +23,7 @@ EDGE_SDS = 1.35  # a normal cut off at its peak has its mean 1.32 SDs from the c
 # the prior's variance. A far thinner one is a ridge even when it is short.
 THIN, LONG = 0.25, 0.4
 VERY_THIN, SHORT = 0.05, 0.1
+FEW_CLUSTERS = 7  # degrees of freedom, below which the correction for few is itself rough
 INVOLVED = 0.1  # a parameter's least share of a ridge's squared direction
 
 
@@ -36,10 +37,11 @@ def fit_warnings(fitted: Fitted, findings: Findings, diagnostics: Diagnostics) -
         yield from _combination(fitted, findings, solution)
         yield from _posterior(fitted, findings, solution)
         yield from _misfit(fitted, solution)
+        yield from _clusters(fitted, solution)
 
 
 def _point(box: Box, unit: Float[Any, " dim"]) -> str:
-    return box.describe(box.scale.from_unit(np.asarray(unit, float)))
+    return box.describe(box.from_unit(unit, clip=False))
 
 
 def _names(box: Box, chosen: np.ndarray) -> str:
@@ -91,6 +93,12 @@ def _boundary(box: Box, which: np.ndarray, consequence: str) -> Iterator[Notice]
 def _paper(fitted: Fitted, solution: PaperSolution) -> Iterator[Notice]:
     box = fitted.experiment.parameters
     yield from _boundary(box, np.asarray(on_boundary(solution.best)), "there is no standard error")
+    if solution.at_constraint:
+        yield Notice(
+            "at_boundary",
+            "The best value lies on the constraint, so there is no standard error. Use method "
+            "'bayes'.",
+        )
     if solution.singular:
         yield Notice(
             "singular",
@@ -165,16 +173,33 @@ def _posterior(fitted: Fitted, findings: Findings, solution: PosteriorSolution) 
 
 
 def _misfit(fitted: Fitted, solution: PosteriorSolution) -> Iterator[Notice]:
-    misfit, controls = solution.misfit, fitted.experiment.controls
+    misfit, controls = solution.weighed.misfit, fitted.experiment.controls
     if not misfit.p_value < MISFIT_LEVEL:
         return
     gap = fitted.unit * misfit.gap
+    place = _point(controls, misfit.place)
+    where = f"most clearly off near {place}, where it is " if place else ""
     meaning = "The estimate is the nearest fit, and need not be the true value."
     if fitted.settings.method == "likelihood":
         meaning = f"Method {quoted('likelihood')} assumes that it does: use {quoted('bayes')}."
     yield Notice(
         "simulator_misfit",
-        "The simulator does not match the data at any parameter value. It is most clearly off "
-        f"near {_point(controls, misfit.place)}, where it is too "
+        f"The simulator does not match the data at any parameter value. It is {where}too "
         f"{'low' if gap > 0 else 'high'} by about {abs(gap):.2g}. {meaning}",
     )
+
+
+def _clusters(fitted: Fitted, solution: PosteriorSolution) -> Iterator[Notice]:
+    clusters, freedom = (
+        fitted.experiment.physical.clusters,
+        solution.weighed.term.loss.targets.freedom,
+    )
+    if clusters is not None and freedom < FEW_CLUSTERS:
+        yield Notice(
+            "few_clusters",
+            f"The {clusters.cluster.max() + 1:,} clusters give only {freedom:.1f} degrees of "
+            "freedom "
+            "for how clusters differ. Intervals were widened for that, but are rough. More "
+            "clusters "
+            "would help more than larger ones.",
+        )

@@ -64,6 +64,7 @@ class TableSize:
     trials: float
     dropped: int
     dispersion: float
+    clusters: int | None = None
 
 
 @dataclass(frozen=True)
@@ -74,8 +75,8 @@ class Tables:
 
 @dataclass(frozen=True, kw_only=True)
 class Stated(Settings):
-    controls: dict[str, list[float | str]]
-    parameters: dict[str, list[float | str]]
+    controls: dict[str, Any]
+    parameters: dict[str, Any]
     priors: dict[str, str]
 
 
@@ -89,7 +90,7 @@ class Hyperparameters:
 
 @dataclass(frozen=True)
 class FailedRun:
-    inputs: Point
+    inputs: dict[str, Any]
     error: str
 
 
@@ -110,6 +111,7 @@ class Record:
     function: Route | None = None
     note: str | None = None  # from a built-in example
     failed_runs: list[FailedRun] | None = None  # from the sequential loop
+    saved: Any = None  # the document that it was loaded from, which stays just as it was
 
     def warns(self, code: str) -> bool:
         return any(warning.code == code for warning in self.warnings)
@@ -118,6 +120,7 @@ class Record:
 def to_json(record: Record) -> dict[str, Any]:
     """Plain values, which strict JSON can hold."""
     document = _plain(dataclasses.asdict(record))
+    document |= document.pop("saved") or {}
     absent = [key for key in ("note", "failed_runs") if document[key] is None]
     return {key: value for key, value in document.items() if key not in absent}
 

@@ -17,7 +17,8 @@ from scipy import special, stats
 
 import binarycal as bc
 from binarycal._examples import putting
-from binarycal._problem.box import Box, Variable
+from binarycal._problem.box import Box
+from binarycal._problem.variables import Variable
 from binarycal._tables.rows import collapse
 from binarycal._verdicts.record import from_json
 

@@ -46,20 +46,14 @@ def test_a_fit_from_a_function_asks_for_it_again(tmp_path):
         bc.load(path, simulator=lambda x, theta: jax.nn.sigmoid(theta[0]))
 
 
-def holds(now, then):
-    """Everything that was saved is there. A key that it lacked may have been added."""
-    if isinstance(then, dict):
-        return all(key in now and holds(now[key], value) for key, value in then.items())
-    return now == then
-
-
 @pytest.mark.parametrize("name", sorted(path.stem for path in SAVED.glob("*.json")))
 def test_files_from_every_release_open(name):
     """Never write these files again: add new ones when the format changes."""
     expected = json.loads((SAVED / f"{name}.json").read_text())
     found = bc.load(SAVED / f"{name}.bcal")
-    assert holds(found.to_dict(), expected["record"])
-    assert found.predict(POINTS).to_numpy() == pytest.approx(np.array(expected["predicted"]), 1e-5)
+    assert expected["record"].items() <= found.to_dict().items()
+    predicted = found.predict(expected.get("points", POINTS))
+    assert predicted.to_numpy() == pytest.approx(np.array(expected["predicted"]), 1e-5)
     assert found.interval(0.5).to_numpy() == pytest.approx(np.array(expected["interval"]))
 
 

@@ -10,7 +10,7 @@ from scipy.special import expit
 from support import codes, figures, fit, fit_of, line, mirror, observed, simulated, slope
 
 import binarycal as bc
-from binarycal._fitting import stages
+from binarycal._fitting import stages, surfaces
 
 
 @pytest.mark.parametrize("method", ["bayes", "likelihood", "paper"])
@@ -102,7 +102,7 @@ def test_a_misfit_at_a_single_setting_is_located():
     ("p", "trials", "words"),
     [
         (lambda x, a: 0.5 + 0 * x, 1, "no better than a constant"),
-        (lambda x, a: slope(x, a + 0.3 * np.sin(1e4 * x * a)), 100, "worse than it claims"),
+        (lambda x, a: 0.2 + 0.6 * (np.sin(40 * x * a) > 0), 100, "worse than it claims"),
     ],
 )
 def test_a_poor_emulator(p, trials, words):
@@ -148,13 +148,13 @@ def test_dropped_rows_are_recorded():
 
 
 def test_a_solver_that_stops_early_gives_no_standard_error(monkeypatch):
-    real = stages.fit_surface
+    real = surfaces.fit_surface
 
     def stopped(*arguments, **options):
         surface, checks = real(*arguments, **options)
         return dataclasses.replace(surface, converged=np.array(False)), checks
 
-    monkeypatch.setattr(stages, "fit_surface", stopped)
+    monkeypatch.setattr(surfaces, "fit_surface", stopped)
     found = fit_of(slope, 0.6, method="paper")
     assert "no_convergence" in codes(found)
     assert figures(found)["sd"] is None

@@ -35,6 +35,20 @@ def ink() -> Any:
     return matplotlib.rcParams["text.color"]
 
 
+def colours(count: int, alone: str) -> list[Any]:
+    """One for each of several curves."""
+    import matplotlib
+
+    few = [BLUE, ORANGE, GREEN, PURPLE, GOLD]
+    return (
+        [alone]
+        if count == 1
+        else few[:count]
+        if count <= len(few)
+        else [*matplotlib.colormaps["turbo"](np.linspace(0.05, 0.95, count))]
+    )
+
+
 class Canvas:
     """`count` panels in rows of `columns`: the user's axes, or those of a new figure."""
 
@@ -81,9 +95,11 @@ class Canvas:
         legend = list(entries.values()), list(entries)
         style: dict[str, Any] = {"frameon": False, "fontsize": "small"}
         if entries and self._figure:
-            self._figure.legend(*legend, loc="outside upper center", ncols=4, **style)
+            key = self._figure.legend(*legend, loc="outside upper center", ncols=4, **style)
         elif entries:
-            self.axes[0].legend(*legend, **style)
+            key = self.axes[0].legend(*legend, **style)
+        for text in key.get_texts() if entries else ():
+            literal(text)
         if words := " ".join(map(printable, caption)):
             self._write(words)
         return self._result

@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from binarycal._display.plots import observed
-from binarycal._display.plots.canvas import BLUE, GREY, Canvas, Panels
+from binarycal._display.plots.canvas import BLUE, GREY, Canvas, Panels, colours
 from binarycal._display.plots.captions import notes
-from binarycal._display.plots.labels import set_label
+from binarycal._display.plots.labels import drawn_at, set_label
 from binarycal._display.plots.surfaces import View, quantity
 from binarycal._fitting.fitted import Fitted
 from binarycal._fitting.intervals import LEVEL
@@ -24,7 +24,7 @@ MOST_IN_A_RUG = 1000
 def data(
     fit: Result, along: str | None = None, by: str | None = None, *, ax: Panels = None
 ) -> Panels:
-    """The physical data with their fitted surface: a curve for one control, or else a map.
+    """The physical data with their fitted surface: curves, or a map of two controls.
 
     Args:
         fit: the result of `calibrate` or `load`.
@@ -37,16 +37,24 @@ def data(
     """
     fitted, record = parts(fit)
     view, canvas = View.of(fitted, along, by), Canvas(ax)
-    draw = _curve if len(view.shown) == 1 else _map
-    return canvas.finish(notes(record) + view.held(), draw(canvas.axes[0], fitted, view))
+    draw = _map if view.is_map else _curve
+    return canvas.finish(
+        notes(record) + view.held() + view.cut_short(), draw(canvas.axes[0], fitted, view)
+    )
 
 
 def _curve(ax: "Axes", fitted: Fitted, view: View) -> list[str]:
-    view.draw_band(ax, physical_band(fitted, view.line(), LEVEL), BLUE, label="fitted")
-    observed.draw_on_line(ax, fitted, view)
+    groups = view.groups()
+    for index, (group, colour) in enumerate(zip(groups, colours(len(groups), BLUE), strict=True)):
+        band, shift = (
+            physical_band(fitted, view.line(group), LEVEL),
+            0.6 * ((index + 0.5) / len(groups) - 0.5),
+        )
+        view.draw_band(ax, band, colour, shift, label=group.label or "fitted")
+        observed.draw_on_line(ax, fitted, view, group.rows, colour if group.label else None, shift)
     rows = fitted.experiment.physical
-    if _is_binary(fitted, rows) and len(rows.trials) <= MOST_IN_A_RUG:
-        x = rows.inputs[:, 0]
+    if _is_binary(fitted, rows) and len(rows.trials) <= MOST_IN_A_RUG and len(groups) == 1:
+        x = drawn_at(view.box.variables[0], rows.inputs[:, view.shown[0]])
         ax.plot(x, rows.outcomes, "|", color=GREY, alpha=0.6, label="single outcomes")
     set_label(ax, "y", quantity(fitted))
     return [f"The band and the bars are {LEVEL:.0%} intervals."]

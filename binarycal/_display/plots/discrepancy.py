@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from binarycal._display.plots.canvas import GREY, PURPLE, Canvas, Panels
+from binarycal._display.plots.canvas import GREY, PURPLE, Canvas, Panels, colours
 from binarycal._display.plots.captions import doubts, has_estimate
 from binarycal._display.plots.labels import set_label
 from binarycal._display.plots.surfaces import Points, View, quantity
@@ -31,18 +31,29 @@ def discrepancy(
     view = View.of(fitted, along, by)
     if not has_estimate(record):
         raise InputError("The fit failed, so there is no estimate at which to take a discrepancy.")
-    gap = _gap(fitted, view.line() if len(view.shown) == 1 else view.plane())
+    groups = view.groups()
+    gaps = [_gap(fitted, x) for x in ([view.plane()] if view.is_map else map(view.line, groups))]
     canvas = Canvas(ax)
     axes, label = canvas.axes[0], f"gap in {quantity(fitted)}"
     words = "Physical less simulator, at the estimate."
-    if len(view.shown) == 1:
-        view.draw_band(axes, gap, PURPLE)
+    if not view.is_map:
+        for index, (group, colour) in enumerate(
+            zip(groups, colours(len(groups), PURPLE), strict=True)
+        ):
+            view.draw_band(
+                axes,
+                gaps[index],
+                colour,
+                0.6 * ((index + 0.5) / len(groups) - 0.5),
+                label=group.label,
+            )
         axes.axhline(0, color=GREY, linewidth=0.8, zorder=1)
         set_label(axes, "y", label)
         words += f" The band is a pointwise {LEVEL:.0%} interval."
     else:
         from matplotlib.ticker import MaxNLocator
 
+        (gap,) = gaps
         reach = np.nanmax(np.abs(gap[0]), initial=1e-12)
         levels = MaxNLocator(16, steps=[1, 2, 5, 10], symmetric=True).tick_values(-reach, reach)
         view.frame_map(axes, axes.contourf(*view.mesh(gap[0]), levels, cmap="RdBu"), label)
@@ -53,7 +64,7 @@ def discrepancy(
             words += f" In hatched areas, the pointwise {LEVEL:.0%} interval leaves out zero."
         else:
             words += f" The pointwise {LEVEL:.0%} interval includes zero everywhere."
-    return canvas.finish(doubts(record) + view.held(), [words])
+    return canvas.finish(doubts(record) + view.held() + view.cut_short(), [words])
 
 
 def _gap(fitted: Fitted, x: Points) -> Band:

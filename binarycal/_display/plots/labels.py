@@ -6,8 +6,13 @@ from collections.abc import Sequence
 from contextlib import suppress
 from typing import TYPE_CHECKING, Literal
 
+import numpy as np
+from jaxtyping import Float
+
 from binarycal._errors import InputError
-from binarycal._problem.box import Box, Variable
+from binarycal._limits import MAX_LEVELS
+from binarycal._problem.box import Box
+from binarycal._problem.variables import Variable
 from binarycal._tables.names import suggestion
 from binarycal._text import listed, printable, quoted
 
@@ -73,12 +78,22 @@ def set_axis(
     from matplotlib import ticker
 
     set_label(ax, side, variable.name, 6 * ticks)
+    if not variable.is_ordered:
+        positions = variable.path(MAX_LEVELS * 4)
+        for label in getattr(ax, f"{side}axis").set_ticks(
+            positions, [shortened(variable.text(p)) for p in positions]
+        ):
+            literal(label.label1)
+        getattr(ax, f"set_{side}lim")(-0.5, variable.high + 0.5)
+        return
     axis, ratio = getattr(ax, f"{side}axis"), variable.high / variable.low if variable.log else 1
     if variable.log:
         getattr(ax, f"set_{side}scale")("log")
         axis.set_minor_formatter(ticker.NullFormatter())
     if ratio < 8:  # on a log scale too, since such a range may hold no power of ten
-        axis.set_major_locator(ticker.MaxNLocator(ticks, steps=[1, 2, 5, 10]))
+        axis.set_major_locator(
+            ticker.MaxNLocator(ticks, steps=[1, 2, 5, 10], integer=bool(variable.step))
+        )
         formatter = ticker.ScalarFormatter(useOffset=False)
         formatter.set_powerlimits((-3, 5))
         axis.set_major_formatter(formatter)
@@ -87,8 +102,23 @@ def set_axis(
         steps = (1, 2, 5) if ratio < 6 * ticks else (1, 3) if ratio < 40 * ticks else (1,)
         axis.set_major_locator(ticker.LogLocator(subs=steps, numticks=ticks + 1))
         axis.set_major_formatter(lambda value, _: f"{value:g}".replace("e-0", "e-"))
+    if variable.zero is not None:
+        usual = axis.get_major_locator().tick_values(variable.low, variable.high)
+        usual = usual[(usual >= variable.low) & (usual <= variable.high)]
+        axis.set_ticks(
+            drawn_at(variable, np.append(0, usual)), [f"{value:g}" for value in (0, *usual)]
+        )
+        axis.set_minor_locator(ticker.NullLocator())
     if limits:
-        getattr(ax, f"set_{side}lim")(variable.low, variable.high)
+        margin = 0.5 * bool(variable.step)
+        getattr(ax, f"set_{side}lim")(variable.low - margin, variable.high + margin)
+
+
+def drawn_at(
+    variable: Variable, values: Float[np.ndarray, " points"]
+) -> Float[np.ndarray, " points"]:
+    """A zero on a log axis stands a little before the range."""
+    return values if variable.zero is None else np.where(values == 0, variable.at(-0.15), values)
 
 
 @functools.cache

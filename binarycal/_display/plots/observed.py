@@ -1,12 +1,13 @@
 """The physical data as points, pooled where single rows would be too many or too noisy to read."""
 
 from statistics import NormalDist
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from binarycal._display.plots.canvas import ink
+from binarycal._display.plots.labels import drawn_at
 from binarycal._display.plots.surfaces import View
 from binarycal._fitting.fitted import Fitted
 from binarycal._fitting.intervals import LEVEL
@@ -31,7 +32,12 @@ def on_map(fitted: Fitted, view: View) -> tuple[Rows, bool]:
 
 
 def draw_on_line(
-    ax: "Axes", fitted: Fitted, view: View, keep: Bool[np.ndarray, " rows"] | slice = slice(None)
+    ax: "Axes",
+    fitted: Fitted,
+    view: View,
+    keep: Bool[np.ndarray, " rows"],
+    colour: Any = None,
+    shift: float = 0.0,
 ) -> None:
     """Observed shares or rates along the first control shown, with their intervals."""
     physical = fitted.experiment.physical
@@ -42,14 +48,21 @@ def draw_on_line(
     evidence = (rows.trials if binomial else rows.outcomes).sum()
     count = len(rows.trials)
     groups = int(np.clip(evidence**0.5 / 1.5, 4, 30))
-    if count > MOST_ON_A_LINE or (count > groups and evidence < 5 * count):
+    along = view.box.variables[0]
+    if along.is_ordered and (count > MOST_ON_A_LINE or (count > groups and evidence < 5 * count)):
         middles = (np.cumsum(rows.trials) - rows.trials / 2) / rows.trials.sum()
-        rows = _pooled(rows, Box(view.box.variables[:1]), (middles * groups).astype(int))
+        rows = _pooled(
+            rows,
+            Box(view.box.variables[:1]),
+            np.where(along.log & (rows.inputs[:, 0] == 0), -1, (middles * groups).astype(int)),
+        )
         label = "observed, pooled"
     value = rows.outcomes / rows.trials
-    ends = _score_interval(value, rows.trials / fitted.dispersion[0], binomial)
+    ends = _score_interval(value, rows.trials / fitted.divisors[0], binomial)
     bars = {"yerr": np.abs(ends - value), "elinewidth": 0.7, "markersize": 3.5, "alpha": 0.8}
-    ax.errorbar(rows.inputs[:, 0], value, fmt="o", color=ink(), label=label, **bars)
+    x = drawn_at(along, rows.inputs[:, 0]) + (0 if along.is_ordered else shift)
+    style = {"color": ink(), "label": label} if colour is None else {"color": colour}
+    ax.errorbar(x, value, fmt="o", **style, **bars)
 
 
 def _projected(
@@ -64,7 +77,7 @@ def _pooled(rows: Rows, box: Box, group: Int[np.ndarray, " rows"]) -> Rows:
     trials = np.bincount(group, rows.trials)
     centres = [np.bincount(group, rows.trials * x) / trials for x in box.to_unit(rows.inputs).T]
     return Rows(
-        box.scale.from_unit(np.transpose(centres)), np.bincount(group, rows.outcomes), trials
+        box.from_unit(np.transpose(centres), clip=False), np.bincount(group, rows.outcomes), trials
     )
 
 

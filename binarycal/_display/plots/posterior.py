@@ -1,5 +1,6 @@
 """The posterior: each parameter alone, and each pair."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
@@ -10,7 +11,8 @@ from jaxtyping import Float
 from binarycal._display.plots.canvas import BLUE, GREY, ORANGE, Canvas, Panels
 from binarycal._display.plots.captions import doubts, is_firm, mark_estimate
 from binarycal._display.plots.labels import chosen_parameters, set_axis, set_label
-from binarycal._problem.box import Box, Variable
+from binarycal._problem.box import Box
+from binarycal._problem.variables import Variable
 from binarycal._verdicts.record import Record
 from binarycal._verdicts.result import Result, parts
 
@@ -86,11 +88,15 @@ def _histogram(
     ax: "Axes", draws: Float[np.ndarray, " draws"], window: Variable, record: Record
 ) -> None:
     """Bins are equal on the modelled scale, so that a flat prior looks flat."""
-    scale, modes = Box((window,)).scale, record.modes
+    modes = record.modes
     bins = int(np.clip(len(draws) ** 0.5 * 0.7, 12, 50)) * min(max(len(modes), 1), 2)
-    heights, edges = np.histogram(scale.to_unit(draws), bins, (0, 1), density=True)
+    edges = window.at(np.linspace(0, 1, bins + 1))
+    if window.step:  # each bin holds whole values
+        stride = math.ceil(1 / window.step / bins)
+        edges = np.arange(window.low - 0.5, window.high + stride, stride)
+    heights = np.histogram(window.position(draws), window.position(edges), density=True)[0]
     colour = BLUE if is_firm(record, window.name) else GREY
-    ax.stairs(heights, scale.from_unit(edges), fill=True, color=colour, alpha=0.6, linewidth=0)
+    ax.stairs(heights, edges, fill=True, color=colour, alpha=0.6, linewidth=0)
     mark_estimate(ax, record, window.name)
     ax.set(yticks=[], ylim=(0, 1.25 * heights.max()))
     if len(modes) > 1 and is_firm(record, window.name):

@@ -34,16 +34,18 @@ def profile(
     minima = np.reshape([list(m.parameters.values()) for m in found], (-1, len(box)))
     minima, depths = minima[:MOST_MINIMA], np.array([m.l2_distance for m in found[:MOST_MINIMA]])
 
-    fitted.simulator  # noqa: B018  (a fit without its function is refused before a figure is made)
+    fitted.simulator, fitted.backend  # noqa: B018  (a fit that lacks one is refused here)
     canvas = Canvas(ax, len(chosen))
     for axes, index in zip(canvas.axes, chosen, strict=True):
         variable = box.variables[index]
         # The minima are among the points, or the curve would cut the corner of a sharp one.
         count = (POINTS_ALONE if len(box) == 1 else POINTS_AMONG_OTHERS) - len(minima)
-        grid = np.concatenate([box.to_unit(minima)[:, index], np.linspace(0, 1, count)])
+        grid = np.concatenate(
+            [box.to_unit(minima)[:, index], variable.position(variable.path(count))]
+        )
         least = least_distances(fitted, index, grid)
         least[: len(minima)] = np.minimum(least[: len(minima)], depths)
-        x, order = box.from_unit(grid[:, None])[:, index], np.argsort(grid)
+        x, order = variable.from_unit([grid]), np.argsort(grid)
         axes.plot(x[order], least[order], color=BLUE, linewidth=1.8)
         firm = int(is_firm(record, variable.name))
         for part, fill, label in (

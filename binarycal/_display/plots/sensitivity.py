@@ -34,9 +34,9 @@ def sensitivity(fit: Result, *, ax: Panels = None) -> Panels:
     axes.tick_params(axis="y", length=0, labelsize="medium")
     for name in axes.get_yticklabels():
         literal(name)
-    controls = len(fitted.experiment.controls)
+    controls = int((table["role"] == "control").sum())
     axes.axhspan(-0.5, controls - 0.5, color=GREY, alpha=0.1, linewidth=0)
-    for role, row in (("controls", 0), ("parameters", controls)):
+    for role, row in (("controls", 0), ("parameters", controls))[not controls :]:
         beside = axes.get_yaxis_transform()
         axes.text(1.01, row, role, va="center", fontsize="small", color=GREY, transform=beside)
     axes.axvline(0, color=GREY, linewidth=0.8, zorder=1)

@@ -1,0 +1,163 @@
+"""Which values of the parameters are possible."""
+
+import ast
+import functools
+import itertools
+import operator
+from collections.abc import Callable
+from types import ModuleType
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from binarycal._errors import InputError
+from binarycal._problem.inputs import Inputs
+from binarycal._problem.tracing import Trace
+from binarycal._text import cause_of, listed, quoted
+
+Thetas = Float[np.ndarray, "points parameters"]
+
+A_FUNCTION = "a function"  # what the record says of a constraint that is no text
+POOL = 4096  # possible points, spread over the ranges
+MOST_TRIED = 2**22
+
+_OPERATIONS: dict[type, Callable[..., Any]] = {
+    ast.Add: operator.add,
+    ast.Sub: operator.sub,
+    ast.Mult: operator.mul,
+    ast.Div: operator.truediv,
+    ast.Pow: operator.pow,
+    ast.Lt: operator.lt,
+    ast.LtE: operator.le,
+    ast.Gt: operator.gt,
+    ast.GtE: operator.ge,
+    ast.NotEq: operator.ne,
+    ast.And: operator.and_,
+    ast.Or: operator.or_,
+}
+
+
+class Constraint:
+    """A JAX function of theta, frozen as it is now, or a text such as "a + b <= 1"."""
+
+    def __init__(self, given: Callable[..., Any] | str, inputs: Inputs) -> None:
+        self.given, self._inputs = given, inputs
+        self.text = given if isinstance(given, str) else A_FUNCTION
+        names = inputs.among(inputs.theta_columns).names
+        function = functools.partial(_evaluated, given, names) if isinstance(given, str) else given
+
+        def possible(_: Array, theta: Array) -> Array:
+            if (verdict := jnp.asarray(function(theta))).dtype != bool:
+                raise TypeError(f"it gives {verdict.dtype} values")
+            return verdict.all()
+
+        try:
+            self._traces = {
+                dtype: Trace(possible, (0, len(names)), dtype) for dtype in ("float64", "float32")
+            }
+        except InputError:
+            raise
+        except Exception as error:
+            raise InputError(
+                f"The constraint failed ({cause_of(error)}). It must take theta and give true or "
+                "false, with jax.numpy: join conditions with & and |."
+            ) from error
+        if complaint := self._traces["float64"].reads_past_end(np.empty(0), np.ones(len(names))):
+            raise InputError(
+                f"The constraint reads past the end of theta ({complaint}). It holds "
+                f"{listed(names)}."
+            )
+
+    def __call__(self, unit: Thetas) -> Bool[np.ndarray, " points"]:
+        """At points of the unit cube."""
+        return self._allows(self._theta(self._inputs.parameters.from_unit(unit), np))
+
+    def allows_named(
+        self, values: Float[np.ndarray, "points named"]
+    ) -> Bool[np.ndarray, " points"]:
+        return self._allows(values[:, len(self._inputs.x_columns) :])
+
+    def _allows(self, theta: Thetas) -> Bool[np.ndarray, " points"]:
+        return self._traces["float64"].many(theta[:, :0], theta) > 0
+
+    def traced(self, values: Float[Array, " parameters"]) -> Bool[Array, ""]:
+        """At one point in the user's units, in JAX."""
+        theta = self._theta(values, jnp)
+        return self._traces[theta.dtype.name](theta[:0], theta) > 0
+
+    def _theta(self, values: Any, xp: ModuleType) -> Any:
+        controls = self._inputs.controls
+        held = controls.place(np.zeros(len(controls))) + 0 * values[..., :1]
+        return self._inputs.arguments(held, values, xp)[1]
+
+    def among(
+        self,
+        draw: Callable[[int], np.ndarray],
+        count: int,
+        allows: Callable[..., Any] | None = None,
+    ) -> np.ndarray:
+        """The first `count` possible rows of `draw(size)`, by default of the unit cube."""
+        size = 2 * count
+        while True:
+            drawn = draw(size)
+            kept = drawn[(allows or self)(drawn)]
+            if len(kept) >= count or (size >= MOST_TRIED and len(kept) >= 64):
+                return kept[np.arange(count) % len(kept)]
+            if size >= MOST_TRIED:
+                raise InputError(
+                    f"The constraint holds at only {len(kept)} of {size:,} points that were tried. "
+                    "Check it against the ranges and priors. For an equality, such as a sum of 1, "
+                    "leave one parameter out and compute it."
+                )
+            size = min(8 * size, max(MOST_TRIED, 2 * size))
+
+    @functools.cached_property
+    def pool(self) -> Thetas:
+        """Possible points of the cube, evenly spread."""
+        rng, dim = np.random.default_rng(0), len(self._inputs.parameters)
+        return self.among(lambda size: rng.random((size, dim)), POOL)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Constraint, (self.given, self._inputs)
+
+
+def read_constraint(given: Callable[..., Any] | str | None, inputs: Inputs) -> Constraint | None:
+    if given is None:
+        return None
+    constraint = Constraint(given, inputs)
+    constraint.pool  # noqa: B018  (one that nothing meets is refused now)
+    return constraint
+
+
+def _evaluated(text: str, names: list[str], theta: Array) -> Array:
+    """Arithmetic and comparisons alone: the text may come from a saved file."""
+    cure = (
+        f"Write it with the parameters {listed(names)}, numbers, + - * / **, < <= > >= !=, `and` "
+        "and `or`. A name that is no plain word goes in quotes."
+    )
+
+    def value(node: ast.AST) -> Any:
+        match node:
+            case ast.Name(id=name) | ast.Constant(value=str(name)) if name in names:
+                return theta[names.index(name)]
+            case ast.Constant(value=int() | float() as number):
+                return jnp.asarray(float(number), theta.dtype)
+            case ast.UnaryOp(op=ast.USub(), operand=operand):
+                return -value(operand)
+            case ast.BinOp(left=left, op=op, right=right) if type(op) in _OPERATIONS:
+                return _OPERATIONS[type(op)](value(left), value(right))
+            case ast.BoolOp(op=joint, values=parts):
+                return functools.reduce(_OPERATIONS[type(joint)], map(value, parts))
+            case ast.Compare(left=left, ops=ops, comparators=rest) if {*map(type, ops)} <= {
+                *_OPERATIONS
+            }:
+                pairs = zip(ops, itertools.pairwise(map(value, [left, *rest])), strict=True)
+                return jnp.stack([_OPERATIONS[type(op)](*pair) for op, pair in pairs]).all()
+        raise InputError(f"The constraint cannot use {quoted(ast.unparse(node))}. {cure}")
+
+    try:
+        return value(ast.parse(text.strip(), mode="eval").body)
+    except SyntaxError:
+        raise InputError(f"The constraint {quoted(text)} cannot be read. {cure}") from None
