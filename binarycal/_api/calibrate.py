@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from binarycal._api.calibration import Calibration
+from binarycal._api.reuse import calibrate_again, earlier_result
 from binarycal._errors import CalibrationWarning, InputError
 from binarycal._fitting.pipeline import fit_experiment
 from binarycal._inference.choices import DRAWS, Rank
@@ -38,6 +39,7 @@ def calibrate(
     seed: int = 0,
     draws: int = DRAWS,
     rank: Rank = "auto",
+    emulator: str = "auto",
     dtype: Any = "float64",
     progress: bool = True,
     success: object = None,
@@ -53,7 +55,8 @@ def calibrate(
             those; or a pattern such as "tanks/*.csv".
         simulated: the simulator's runs in the same forms, or any function p(x, theta) of two
             1-D arrays, in the order named and in the user's units. One that JAX cannot trace,
-            or that is too costly for the sampler, is emulated.
+            or that is too costly for the sampler, is emulated. An earlier result, or its saved
+            file, lends its emulator.
         outcome: the column of outcomes, or of successes where rows are grouped. With a list, all
             share the parameters, and a function gives a probability for each.
         controls: names, or a dict from name to `(low, high)`, `(low, high, "log")`,
@@ -76,6 +79,8 @@ def calibrate(
         seed: the same seed gives the same result.
         draws: how many posterior draws, at least.
         rank: "auto", "exact", or the number of centres of the low-rank solver.
+        emulator: "gp" is a stationary GP, and "network" one whose kernel a network learns. "auto"
+            chooses by the number of runs and by held-out fit.
         dtype: "float64" or "float32": the precision in which the surfaces are fitted, whatever
             JAX's own setting is.
         progress: whether slow stages say so, on standard error.
@@ -95,6 +100,9 @@ def calibrate(
     options = Options.among(locals())
     if simulated is None:
         raise InputError("simulated is None. Give a table of runs, or a function p(x, theta).")
+    if earlier := earlier_result(simulated):
+        found = calibrate_again(physical, *earlier, options)
+        return announced(Calibration(*found, (physical, simulated)))
     function = simulated if callable(simulated) else None
     experiment = read_experiment(physical, None if function else simulated, options)
     fitted, findings = fit_experiment(experiment, options, function)

@@ -2,11 +2,12 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from numbers import Real
 from typing import Any
 
 from binarycal._api.calibrate import announced
 from binarycal._api.calibration import Calibration
-from binarycal._campaign.loop import run_loop
+from binarycal._campaign.loop import Campaign, run_loop
 from binarycal._campaign.runner import Runner, check_exposure, check_runner
 from binarycal._errors import InputError
 from binarycal._inference.choices import DRAWS, Rank
@@ -39,6 +40,8 @@ def calibrate_sequentially(
     deterministic: bool = False,
     exposure: float | None = None,
     rounds: int = 4,
+    vectorized: bool = False,
+    stop_share: float | None = None,
     executor: Any = None,
     store: PathLike | None = None,
     method: str = "bayes",
@@ -48,6 +51,7 @@ def calibrate_sequentially(
     seed: int = 0,
     draws: int = DRAWS,
     rank: Rank = "auto",
+    emulator: str = "auto",
     dtype: Any = "float64",
     progress: bool = True,
     success: object = None,
@@ -67,13 +71,18 @@ def calibrate_sequentially(
         budget: how many runs in all. One that raises or returns nonsense is reported, and counts.
         exposure: for counts, that of one run. It is needed if `trials` names the physical one.
         rounds: how many equal batches. The first is a Sobol design, and the others are proposed.
+            Batches of over 2,048 runs are made in two halves, each steered by what came before.
+        vectorized: whether the simulator makes many runs in one call. `x` and `theta` then have a
+            row for each run, and so has the result.
+        stop_share: stop before the budget is spent, once the emulator's share of every parameter's
+            variance is at most this.
         executor: a `concurrent.futures` executor or a Dask client, to make the runs.
         store: a file that keeps each run as it ends. A later call resumes from it, and may raise
             the budget.
         success: the label of a success in the physical table.
         deterministic: whether the simulator gives exact probabilities.
         outcome, controls, parameters, trials, failures, frequency, cluster, constraint, method,
-            measure, family, priors, seed, draws, rank, dtype, progress,
+            measure, family, priors, seed, draws, rank, emulator, dtype, progress,
             drop_missing, sheet, decimal, encoding: as in `calibrate`.
 
     Returns:
@@ -85,11 +94,18 @@ def calibrate_sequentially(
     each = check_exposure(exposure, options)
     budget = check_count("budget", budget, 10, MAX_RUNS)
     rounds = check_count("rounds", rounds, 1, budget)
+    if stop_share is not None and not (isinstance(stop_share, Real) and 0 < stop_share < 1):
+        raise InputError(
+            f"stop_share must lie between 0 and 1, as 0.2 does, not {quoted(stop_share)}."
+        )
     start = read_experiment(physical, None, replace(options, deterministic=False))
     check_tables(start, options)
     read_priors(priors, start.parameters, start.constraint)
     path = None if store is None else check_writable(store, [physical])
-    found = run_loop(start, options, simulator, budget, rounds, each, executor, path)
+    campaign = Campaign(
+        simulator, budget, rounds, each, bool(vectorized), stop_share, executor, path
+    )
+    found = run_loop(start, options, campaign)
     return announced(Calibration(*found, (physical, store)))
 
 

@@ -3,19 +3,21 @@
 import dataclasses
 import hashlib
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from binarycal._campaign.design import design_points
 from binarycal._campaign.failures import is_outage, refuse_all_failed, report_failures
-from binarycal._campaign.proposals import propose
+from binarycal._campaign.proposals import Belief, next_runs
 from binarycal._campaign.runner import Runner, run_all
 from binarycal._errors import InputError
-from binarycal._fitting.findings import Findings
 from binarycal._fitting.fitted import Fitted
-from binarycal._fitting.pipeline import fit_experiment
+from binarycal._fitting.host import on_host
+from binarycal._fitting.pipeline import fit_experiment, prepare
+from binarycal._fitting.stages import draw
+from binarycal._inference.weighing import survey
 from binarycal._problem.experiment import Experiment
 from binarycal._problem.options import Options, Settings
 from binarycal._runtime.progress import counter
@@ -25,32 +27,36 @@ from binarycal._tables.rows import collapse
 from binarycal._verdicts.assessment import assess
 from binarycal._verdicts.record import Record
 
+LONGEST_WAVE = 2048  # a round with more runs is steered again halfway
+STEERING_DRAWS = 512
+BATCHES, BATCH_RUNS = (
+    64,
+    (16, 4096),
+)  # the calls that a vectorized simulator's budget is spread over
 
-def run_loop(
-    start: Experiment,
-    options: Options,
-    simulator: Runner,
-    budget: int,
-    rounds: int,
-    exposure: float,
-    executor: Any,
-    store: PathLike | None,
-) -> tuple[Fitted, Record]:
-    box, seed = start.inputs.named, options.seed
-    # The paper's method has no posterior to steer by.
-    steering = replace(options, method="bayes") if options.method == "paper" else options
 
-    def fit(ledger: Ledger, options: Options) -> tuple[Fitted, Findings]:
-        return fit_experiment(_with_runs(start, ledger, options, exposure), options, None, budget)
+class Campaign(NamedTuple):
+    """How the simulator is to be run."""
 
-    def next_runs(ledger: Ledger, end: int) -> Float[np.ndarray, "runs inputs"]:
-        done, failed = ledger.planned(), len(ledger.failures())
-        if _can_steer(ledger.results()[..., len(box) :], options):
-            return propose(fit(ledger, steering)[0], end - done, seed, failed)
-        return design_points(box, end, seed, "sobol", start.constraint)[done:]
+    simulator: Runner
+    budget: int
+    rounds: int
+    exposure: float
+    vectorized: bool
+    stop_share: float | None
+    executor: Any
+    store: PathLike | None
 
+    def wave_ends(self) -> Int[np.ndarray, " waves"]:
+        waves = self.rounds * (1 + (self.rounds > 1 and self.budget > LONGEST_WAVE * self.rounds))
+        return np.linspace(0, self.budget, waves + 1).round().astype(int)[1:]
+
+
+def run_loop(start: Experiment, options: Options, campaign: Campaign) -> tuple[Fitted, Record]:
+    box, budget = start.inputs.named, campaign.budget
+    batch = int(np.clip(budget // BATCHES, *BATCH_RUNS)) if campaign.vectorized else None
     with (
-        open_ledger(store, _identity(start, options, exposure)) as ledger,
+        open_ledger(campaign.store, _identity(start, options, campaign.exposure)) as ledger,
         counter("Runs", budget, options.progress) as advance,
     ):
         if ledger.planned() > budget:
@@ -58,22 +64,51 @@ def run_loop(
                 f"The store already holds {ledger.planned():,} runs. Give at least that budget."
             )
         advance(ledger.planned() - len(ledger.pending()))
-        for end in np.linspace(0, budget, rounds + 1).round().astype(int)[1:]:
+        outage = False
+        for end in (ends := campaign.wave_ends()):
             if ledger.planned() < end:
-                ledger.plan(next_runs(ledger, end))
-            runs = ledger.pending(), len(start.inputs.x_columns), options, (seed, 1), executor
-            for number, result in run_all(simulator, *runs):
-                ledger.finish(number, *result)
-                advance(1)
+                if (wave := _next_wave(start, options, campaign, ledger, end)) is None:
+                    break
+                ledger.plan(wave)
+            given = ledger.pending(), len(start.inputs.x_columns), options, (options.seed, 1)
+            for ended in run_all(campaign.simulator, *given, campaign.executor, batch):
+                ledger.finish(ended)
+                advance(len(ended))
             refuse_all_failed(ledger)
-            if outage := is_outage(ledger, budget // rounds):
+            if outage := is_outage(ledger, budget // len(ends)):
                 break
         failures, warnings = report_failures(ledger, box, outage)
         if outage:
             ledger.forget_late_failures()
-        fitted, findings = fit(ledger, options)
+        experiment = _with_runs(start, ledger.results(), options, campaign.exposure)
+    fitted, findings = fit_experiment(experiment, options, None, budget)
     record = assess(fitted, findings)
     return fitted, replace(record, failed_runs=failures, warnings=record.warnings + warnings)
+
+
+def _next_wave(
+    start: Experiment, options: Options, campaign: Campaign, ledger: Ledger, end: int
+) -> Float[np.ndarray, "runs named"] | None:
+    """None if runs no longer limit the answer."""
+    box, done, results = start.inputs.named, ledger.planned(), ledger.results()
+    if _can_steer(results[..., len(box) :], options):
+        # The paper's method has no posterior to steer by.
+        steering = replace(options, method="bayes") if options.method == "paper" else options
+        experiment = _with_runs(start, results, options, campaign.exposure)
+        found = prepare(experiment, steering, None, campaign.budget, brief=True)
+        with on_host():
+            weighed = found.weighed or found.model.weighed()
+            samples = draw(
+                weighed, found.prior, STEERING_DRAWS, np.random.default_rng(options.seed)
+            )
+            shares = survey(np, weighed, samples)[0]
+        if samples.finished:
+            if campaign.stop_share is not None and shares.max() <= campaign.stop_share:
+                return None
+            draws = np.reshape(samples.draws, (-1, len(shares)))
+            belief = Belief(found.model, weighed.term, draws, np.ravel(samples.log_density))
+            return next_runs(belief, end - done, options.seed, done - len(results))
+    return design_points(box, end, options.seed, "sobol", start.constraint)[done:]
 
 
 def _identity(start: Experiment, settings: Settings, exposure: float) -> dict[str, Any]:
@@ -101,9 +136,9 @@ def _can_steer(outcomes: Float[np.ndarray, "runs outcomes"], settings: Settings)
 
 
 def _with_runs(
-    start: Experiment, ledger: Ledger, settings: Settings, exposure: float
+    start: Experiment, results: np.ndarray, settings: Settings, exposure: float
 ) -> Experiment:
-    named, each = np.hsplit(ledger.results(), [len(start.inputs.named)])
+    named, each = np.hsplit(results, [len(start.inputs.named)])
     points, outcomes = start.inputs.points(named).reshape(each.size, -1), each.ravel()
     if not outcomes.any() or ((outcomes == 1).all() and settings.family == "binomial"):
         raise InputError(

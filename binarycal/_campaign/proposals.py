@@ -1,15 +1,19 @@
 """The next simulator runs, in the user's units."""
 
+from typing import Any, NamedTuple
+
 import numpy as np
 from jaxtyping import Bool, Float
 
 from binarycal._errors import InputError
 from binarycal._fitting.fitted import Fitted
 from binarycal._fitting.host import Host, on_host
+from binarycal._fitting.model import Model
 from binarycal._fitting.modes import find_modes
 from binarycal._fitting.pipeline import fit_experiment
-from binarycal._inference.acquisition import PICKS, PLAUSIBLE, choose_runs
+from binarycal._inference.acquisition import EXPLORE_EVERY, PICKS, PLAUSIBLE, choose_runs
 from binarycal._inference.nodes import sobol_points
+from binarycal._inference.term import Term
 from binarycal._limits import MAX_RUNS, check_count, check_seed
 from binarycal._problem.box import Box
 from binarycal._problem.options import Options
@@ -18,41 +22,87 @@ from binarycal._runtime.compiling import compiled
 Points = Float[np.ndarray, "points dim"]
 
 CANDIDATES, REACH = 1024, 0.3
+WAVE_RUNS, WAVE_WIDENING = 1024, 1.3  # more runs than picks could place are drawn as a wave
 JITTER = 0.02  # between the runs that share a pick, on the unit cube
 WIDENING = 1.3  # of each mode: its tails stay heavy until runs have been made in them
 
 _choose = compiled(choose_runs)
 
 
-def propose(fitted: Fitted, count: int, seed: int, failed_runs: int = 0) -> Points:
+class Belief(NamedTuple):
+    """What the next runs are chosen by."""
+
+    model: Model
+    term: Term
+    draws: Points
+    log_density: Float[np.ndarray, " points"]
+
+
+def propose(fitted: Fitted, count: int, seed: int) -> Points:
     """The values of all that the user named."""
     count, seed = check_count("n", count, 1, MAX_RUNS), check_seed(seed)
-    experiment, inputs = fitted.experiment, fitted.experiment.inputs
-    if experiment.simulated is None:
+    if fitted.experiment.simulated is None:
         raise InputError("This fit was made from an exact function, so runs would add nothing.")
     backend = fitted.backend
     if fitted.settings.method == "paper":  # it has no posterior to steer by
+        constraint = {"constraint": None, "method": "bayes"}
         fitted, _ = fit_experiment(
-            experiment, Options.among(vars(fitted.settings) | {"method": "bayes"})
+            fitted.experiment, Options.among(vars(fitted.settings) | constraint)
         )
     if not fitted.draws.size:
         raise InputError(
             "The sampler failed, so there is nothing to steer by. Use a design instead."
         )
+    with on_host():
+        term = fitted.weighed(fitted.best, backend).term
+    return next_runs(
+        Belief(fitted, term, fitted.flat_draws, fitted.log_density.ravel()), count, seed
+    )
+
+
+def next_runs(belief: Belief, count: int, seed: int, failed_runs: int = 0) -> Points:
+    experiment = belief.model.experiment
+    assert experiment.simulated is not None
     # Each round gets its own candidates, even if the seed is left alone.
     rng = np.random.default_rng([seed, len(experiment.simulated.trials) + failed_runs])
-    weight = np.asarray(fitted.unit / fitted.divisors[1] * max(1.0, count / PICKS))
-    width = inputs.controls.width
     with on_host():
-        plausible = _plausible(fitted)
-        candidates, anywhere = _candidates(inputs.controls, plausible, backend, rng)
-        picks = _choose(fitted.weighed(fitted.best).term, plausible, candidates, anywhere, weight)
+        unit = (_wave if count >= WAVE_RUNS else _picked)(belief, count, rng)
+    inputs = experiment.inputs
+    return inputs.box.from_unit(unit)[:, inputs.x_columns + inputs.theta_columns]
+
+
+def _wave(belief: Belief, count: int, rng: np.random.Generator) -> Points:
+    """Many runs: θ from the widened posterior, at the settings that it leans on."""
+    model, term = belief.model, belief.term
+    targets: Any = term.loss.targets
+    controls, variance = (
+        model.experiment.controls,
+        np.maximum(term.loss.likelihood.variance(term.best_mean), 0),
+    )
+    lean = np.linalg.norm(term.tangent.to_score, axis=0) * np.sqrt(variance)
+    share = targets.weights + lean / (lean.sum() + 1e-300)
+    x = targets.nodes[rng.choice(len(share), count, p=share / share.sum())]
+    theta = _plausible(belief, count, WAVE_WIDENING, rng)
+    anywhere = np.arange(count) % EXPLORE_EVERY == 0
+    x[anywhere] = controls.to_unit(controls.place(rng.random((anywhere.sum(), len(controls)))))
+    theta[anywhere] = model.backend.admitted(rng.random(theta[anywhere].shape))
+    return np.hstack([x, theta])
+
+
+def _picked(belief: Belief, count: int, rng: np.random.Generator) -> Points:
+    """Few runs: each is chosen for the variance that it removes."""
+    model, inputs, backend = belief.model, belief.model.experiment.inputs, belief.model.backend
+    weight = np.asarray(model.unit / model.divisors[1] * max(1.0, count / PICKS))
+    width = inputs.controls.width
+    plausible = _plausible(belief, PLAUSIBLE, WIDENING, rng)
+    candidates, anywhere = _candidates(inputs.controls, plausible, backend, rng)
+    picks = _choose(belief.term, plausible, candidates, anywhere, weight)
     unit = candidates[picks[np.arange(count) % PICKS]]
     if count > PICKS:
         moved = _reflected(unit[PICKS:] + rng.uniform(-JITTER, JITTER, unit[PICKS:].shape))
         moved[:, width:] = _where_possible(backend, moved[:, width:], unit[PICKS:, width:])
         unit[PICKS:] = moved
-    return inputs.box.from_unit(unit)[:, inputs.x_columns + inputs.theta_columns]
+    return unit
 
 
 def _candidates(
@@ -72,24 +122,26 @@ def _candidates(
 
 def _where_possible(backend: Host, theta: Points, otherwise: Points) -> Points:
     theta = backend.snapped(theta)
-    possible = np.all(backend.admitted(theta) == theta, axis=1, keepdims=True)
+    possible: Any = np.all(backend.admitted(theta) == theta, axis=1, keepdims=True)
     return np.where(possible, theta, backend.snapped(otherwise))
 
 
-def _plausible(fitted: Fitted) -> Float[np.ndarray, "plausible parameters"]:
+def _plausible(belief: Belief, total: int, widening: float, rng: np.random.Generator) -> Points:
     """Draws from every mode, the lighter ones beyond their mass: they may yet prove right."""
-    modes = find_modes(fitted.flat_draws, fitted.log_density.ravel())
+    modes = find_modes(belief.draws, belief.log_density)
     shares = np.cumsum([0, *(mode.mass**0.5 for mode in modes)])
-    counts = np.diff(np.round(PLAUSIBLE * shares / shares[-1])).astype(int)
+    counts = np.diff(np.round(total * shares / shares[-1])).astype(int)
     chosen = []
     for mode, count in zip(modes, counts, strict=True):
         ordered = mode.draws[np.argsort(mode.draws[:, 0])]
         drawn = ordered[((np.arange(count) + 0.5) / count * len(ordered)).astype(int)]
-        middle = np.median(ordered, axis=0)
-        chosen.append(
-            _where_possible(fitted.backend, _reflected(middle + WIDENING * (drawn - middle)), drawn)
+        # Towards or away from another draw, so that no two are the same and the shape is kept.
+        gaps = (drawn - ordered[rng.integers(len(ordered), size=count)]) * rng.normal(
+            size=(count, 1)
         )
-    return np.vstack(chosen)
+        moved = _reflected(drawn + ((widening**2 - 1) / 2) ** 0.5 * gaps).clip(0, 1)
+        chosen.append(_where_possible(belief.model.backend, moved, drawn))
+    return rng.permutation(np.vstack(chosen))
 
 
 def _reflected(unit: Float[np.ndarray, "points dim"]) -> Float[np.ndarray, "points dim"]:

@@ -49,9 +49,10 @@ def compare(
     points = {i: np.hstack(inputs.arguments(x[j], theta[k])) for i, (k, j, _) in enumerate(places)}
     which = x[:, -1].astype(int) * (inputs.outcomes > 1)
     errors = []
-    for number, outcome in run_all(
+    for ended in run_all(
         simulator, points, len(inputs.x_columns), fitted.settings, (seed, 2), executor
     ):
+        ((number, outcome),) = ended.items()
         if outcome.value is not None:
             outcomes.flat[number] = outcome.value[which[places[number][1]]]
         else:

@@ -1,6 +1,7 @@
-"""Calling the user's own stochastic simulator, one run at a time."""
+"""Calling the user's own stochastic simulator, one run at a time or many at once."""
 
 import inspect
+import itertools
 import math
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
@@ -26,12 +27,10 @@ class Outcome(NamedTuple):
 
 class _Task(NamedTuple):
     simulator: Runner
-    x: Float[np.ndarray, " controls"]
-    theta: Float[np.ndarray, " parameters"]
+    x: Float[np.ndarray, "*runs controls"]
+    theta: Float[np.ndarray, "*runs parameters"]
     seed: tuple[int, ...]
-    outcomes: int  # of outcomes
-    most: int
-    exact: bool  # whether it gives probabilities
+    settings: Settings
 
 
 def check_runner(simulator: Runner) -> None:
@@ -69,36 +68,53 @@ def run_all(
     settings: Settings,
     seed: tuple[int, ...],
     executor: Any,
-) -> Iterator[tuple[int, Outcome]]:
-    """Each run as it finishes. Its random numbers depend on the seed and its number alone."""
-    most = 1 if settings.family == "binomial" else MAX_COUNT
-    tasks = {
-        number: _Task(
-            simulator,
-            point[:controls].copy(),
-            point[controls:].copy(),
-            (*seed, number),
-            len(settings.outcomes),
-            most,
-            settings.deterministic,
-        )
-        for number, point in points.items()
-    }
-    return as_they_finish(_run, tasks, executor)
+    batch: int | None = None,
+) -> Iterator[dict[int, Outcome]]:
+    """The runs of each call as it ends. Random numbers depend on the seed and the runs' numbers.
+
+    A simulator that takes many runs gets those of one `batch` of numbers at a time.
+    """
+    tasks, settings = {}, Settings.among(vars(settings) | {"constraint": None})
+    for _, group in itertools.groupby(points, lambda number: number // (batch or 1)):
+        numbers = tuple(group)
+        given = np.array([points[n] for n in numbers]) if batch else points[numbers[0]]
+        x, theta = given[..., :controls].copy(), given[..., controls:].copy()
+        tasks[numbers] = _Task(simulator, x, theta, (*seed, numbers[0]), settings)
+    for numbers, outcomes in as_they_finish(_run, tasks, executor):
+        yield dict(zip(numbers, outcomes, strict=True))
 
 
-def _run(task: _Task) -> Outcome:
+def _run(task: _Task) -> list[Outcome]:
+    many, count = task.theta.ndim == 2, len(task.settings.outcomes)
+    runs = len(task.theta) if many else 1
     try:
         result = task.simulator(task.x, task.theta, np.random.default_rng(task.seed))
     except (Exception, SystemExit) as error:
-        return Outcome(None, f"raised {type(error).__name__}: {error}"[:500])
+        return [Outcome(None, f"raised {type(error).__name__}: {error}"[:500])] * runs
+    values: Any = np.empty(0)
     with suppress(TypeError, ValueError, OverflowError):
-        cells = np.ravel(result)
-        values = [float(cell) for cell in cells] if cells.dtype.kind not in "USc" else []
-        if len(values) == task.outcomes and all(
-            0 <= v <= task.most and (task.exact or v.is_integer()) for v in values
-        ):
-            return Outcome(values, None)
-    kinds = ("a probability", "a rate") if task.exact else ("0 or 1", "a count")
-    each = f" for each of {task.outcomes} outcomes" * (task.outcomes > 1)
-    return Outcome(None, f"returned {result!r:.100}, not {kinds[task.most > 1]}{each}")
+        if np.asarray(result).dtype.kind not in "USc":
+            values = np.asarray(result, float)
+    if many and values.shape not in ((runs, count), (runs,) if count == 1 else None):
+        wanted = (runs,) if count == 1 else (runs, count)
+        raise InputError(
+            f"With vectorized=True, the simulator must give numbers of shape {wanted} for x and "
+            f"theta of {runs} rows. It gave {type(result).__name__} of shape {values.shape}."
+        )
+    counts, exact = task.settings.family == "poisson", task.settings.deterministic
+    kind = (("0 or 1", "a count"), ("a probability", "a rate"))[exact][counts]
+    kind += f" for each of {count} outcomes" * (count > 1)
+    if values.size != runs * count:
+        return [Outcome(None, f"returned {result!r:.100}, not {kind}")]
+    values = values.reshape(runs, count)
+    usable = (
+        (values >= 0)
+        & (values <= (MAX_COUNT if counts else 1))
+        & (exact | (values == values.round()))
+    )
+    return [
+        Outcome(row, None)
+        if ok
+        else Outcome(None, f"returned {row if many else result!r:.100}, not {kind}")
+        for row, ok in zip(values.tolist(), usable.all(axis=1), strict=True)
+    ]

@@ -176,7 +176,10 @@ def _diagnostics(record: Record) -> Iterator[tuple[str, Any]]:
             yield f"dispersion of the {name} rows", table.dispersion
     for name, figures in record.hyperparameters.items():
         if figures:
-            yield f"{name} surface", "; ".join(f"{k} {_value(v)}" for k, v in vars(figures).items())
+            yield (
+                f"{name} surface",
+                "; ".join(f"{k} {_value(v)}" for k, v in vars(figures).items() if v is not None),
+            )
 
 
 def _settings(record: Record) -> Iterator[tuple[str, Any]]:

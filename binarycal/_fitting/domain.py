@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float
 
 from binarycal._fitting.host import HOST, Host
 from binarycal._inference.backend import OfBatch
-from binarycal._inference.emulator import Curve
+from binarycal._inference.curves import Curve
 from binarycal._inference.minimise import descend
 from binarycal._problem.box import Box
 from binarycal._problem.constraint import POOL, Constraint

@@ -19,6 +19,7 @@ from binarycal._fitting.host import on_host
 from binarycal._inference.emulator import Emulator
 from binarycal._inference.nodes import sobol_points
 from binarycal._inference.term import Term
+from binarycal._latent.network import Network
 from binarycal._latent.precision import precise
 from binarycal._latent.surface import Surface
 from binarycal._problem.function import Direct
@@ -62,10 +63,10 @@ def _whole_theta(inputs: Inputs, theta: ArrayLike) -> Float[Array, " theta"]:
 
 def emulator_function(fitted: Fitted, key: PRNGKeyArray | None) -> EmulatorFunction:
     experiment, surface = fitted.experiment, fitted.emulator
-    if experiment.simulated is None or not isinstance(surface, Surface):
+    if experiment.simulated is None or not isinstance(surface, Surface | Network):
         raise InputError("This fit was made from a function, so it has no emulator.")
     if not jax.config.values["jax_enable_x64"]:
-        points = sobol_points(256, surface.centres.shape[1])
+        points = sobol_points(256, experiment.inputs.box.width)
         _warn_of_rounding("emulator()", _values, (surface, points), MOST_ROUNDING)
     drawn = surface if key is None else jax.tree.map(jnp.asarray, surface).sample(key)
     return EmulatorFunction(drawn, experiment.inputs, float(fitted.unit))

@@ -22,6 +22,7 @@ class Fitted(Model):
     draws: Float[np.ndarray, "chains draws parameters"]  # empty for the paper's method
     log_density: Float[np.ndarray, "chains draws"]
     function_values: Float[np.ndarray, " points"] | None = None  # by which to know it again
+    joint_band: bool = True  # false in a file from before θ and the emulator's error were joined
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Unpickling traces the function anew. If it has changed, it is not this fit's."""

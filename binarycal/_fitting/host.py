@@ -16,7 +16,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PyTree
 
 from binarycal._inference.backend import TRACED, Backend, State
-from binarycal._inference.emulator import Curve
+from binarycal._inference.curves import Curve
 from binarycal._problem.function import Direct
 from binarycal._runtime.compiling import compiled, computing, in_blocks
 

@@ -17,6 +17,7 @@ from binarycal._inference.targets import Targets
 from binarycal._inference.weighing import Weighed, loss_targets, weigh
 from binarycal._latent.data import Data
 from binarycal._latent.grid import GridSurface
+from binarycal._latent.network import Network
 from binarycal._latent.surface import Surface
 from binarycal._problem.experiment import Experiment
 from binarycal._problem.function import Direct, Function
@@ -33,7 +34,7 @@ class Model:
     divisors: tuple[float, float]  # of the physical and the simulated rows, for their dispersion
     freedom: float  # of the estimate of the first
     eta: Surface
-    emulator: Surface | GridSurface | None  # the latter stands for a function that was emulated
+    emulator: Surface | Network | GridSurface | None  # the last for a function that was emulated
     function: Function | None  # also None in a loaded fit that was not given it again
 
     @property

@@ -1,13 +1,20 @@
 """Both surfaces at new points, with bands, and the distance at new parameters."""
 
+from collections.abc import Callable
 from statistics import NormalDist
+from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
+from binarycal._fitting.domain import backend_for
 from binarycal._fitting.fitted import Fitted
-from binarycal._fitting.host import on_host
+from binarycal._fitting.host import HOST, on_host
 from binarycal._fitting.surfaces import quantiles
+from binarycal._inference.backend import values_at
+from binarycal._inference.term import Term
 from binarycal._latent.data import scattered
 from binarycal._problem.function import Direct
 from binarycal._runtime.compiling import in_blocks
@@ -16,6 +23,7 @@ Band = Float[np.ndarray, "3 points"]  # the value, then the lower and the upper 
 Points = Float[np.ndarray, "points dim"]  # in the user's units
 
 BAND_DRAWS, TAIL_DRAWS = (256, 4096), 12  # the least and the most; and how many lie outside a band
+MOST_SDS = 4.0
 BAND_POINTS = 1024  # at a time, which bounds the memory
 
 
@@ -42,17 +50,56 @@ def calibrated_band(fitted: Fitted, x: Points, level: float) -> Band:
     if not fitted.draws.size:
         return band
     count = int(np.clip(TAIL_DRAWS / (1 - level), *BAND_DRAWS))
-    theta = fitted.experiment.parameters.from_unit(fitted.spread_draws(count))
-    z = np.array([[NormalDist().inv_cdf(share)] * 3 for share in scattered(count)])
+    unit = fitted.spread_draws(count)
+    theta = fitted.experiment.parameters.from_unit(unit)
+    z = np.array([NormalDist().inv_cdf(share) for share in scattered(count)])
+    errors = (
+        _errors_given_data(fitted, unit)
+        if fitted.joint_band and fitted.experiment.simulated
+        else None
+    )
     for start in range(0, len(x), BAND_POINTS):
         part = x[start : start + BAND_POINTS]
-        repeated = (np.tile(a, (len(part), 1)) for a in (theta, z))
-        values = _simulated(fitted, np.repeat(part, count, axis=0), *repeated)[:, 0]
+        each = errors(part, z) if errors else np.tile(z, (len(part), 1))
+        pairs = np.repeat(part, count, axis=0), np.tile(theta, (len(part), 1))
+        values = _simulated(fitted, *pairs, np.repeat(each.reshape(-1, 1), 3, axis=1))[:, 0]
         levels = (1 - level) / 2, (1 + level) / 2
         band[1:, start : start + BAND_POINTS] = np.quantile(
             values.reshape(len(part), -1), levels, 1
         )
     return band
+
+
+def _errors_given_data(fitted: Fitted, theta: Points) -> Callable[[Points, np.ndarray], Points]:
+    """The emulator's error at each x and each draw of θ, in its SDs, given standard normal z.
+
+    A draw at which the emulator lies above the data is plausible only if the emulator is too high.
+    """
+    backend = backend_for(fitted.experiment)
+    with on_host():
+        term = fitted.weighed(fitted.best, backend).term
+        curves = HOST.each(values_at, term.loss.curve)(backend.snapped(theta))
+    implied = (term.best_mean - curves) @ term.tangent.to_score.T / term.tangent.noise**0.5
+
+    def errors(x: Points, z: np.ndarray) -> Points:
+        with on_host():
+            correlations = HOST.each(_with_scores, term)(fitted.experiment.controls.to_unit(x))
+        correlations /= np.maximum(np.linalg.norm(correlations, axis=1, keepdims=True), 1)
+        left = np.sqrt(np.maximum(1 - np.sum(correlations**2, axis=1, keepdims=True), 0))
+        return (correlations @ implied.T).clip(-MOST_SDS, MOST_SDS) + left * z
+
+    return errors
+
+
+def _with_scores(term: Term, x: Array) -> Array:
+    """The correlation of the emulator's error at (x, θ̂) with each direction's noise."""
+    curve: Any = term.loss.curve
+    point, scores = (
+        jnp.append(x, term.best)[None],
+        term.tangent.to_score * curve.slope(term.best_mean),
+    )
+    covariance = jax.vmap(lambda score: curve.covariance_with(term.best, score, point)[0])(scores)
+    return covariance / jnp.sqrt(term.tangent.noise * curve.surface.latent_variance(point) + 1e-30)
 
 
 def distances(fitted: Fitted, theta: Float[np.ndarray, "points parameters"]) -> np.ndarray:

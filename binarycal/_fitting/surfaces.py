@@ -1,6 +1,7 @@
 """Fit the physical surface or the emulator to a table, with the weight that its rows deserve."""
 
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -8,16 +9,26 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from binarycal._fitting.dispersion import RUN_LEVEL, Dispersion, around_surface, between_replicates
+from binarycal._fitting.dispersion import (
+    RUN_LEVEL,
+    RUN_Z,
+    Dispersion,
+    around_surface,
+    between_replicates,
+)
+from binarycal._fitting.held_out import error_factor, widened
 from binarycal._fitting.host import HOST, on_host
 from binarycal._fitting.padding import padded
 from binarycal._inference import paper, posterior
 from binarycal._inference.choices import Rank
 from binarycal._inference.paper import Tuning
-from binarycal._latent.checks import Checks, check_surface
+from binarycal._inference.sizes import GP_ROWS, NETWORK_ROWS
+from binarycal._latent.checks import LEAST_GAIN, Checks, check_surface
 from binarycal._latent.data import Data
 from binarycal._latent.likelihoods import FAMILIES, Likelihood
+from binarycal._latent.network import Network
 from binarycal._latent.surface import Surface
+from binarycal._latent.training import Effort, learn_network
 from binarycal._problem.box import Box
 from binarycal._problem.experiment import Experiment
 from binarycal._problem.options import Options
@@ -31,7 +42,7 @@ EXACT_TRIALS, MOST_EXACT_TRIALS, EXACT_MARGIN = 1e3, {"float64": 1e6, "float32":
 
 
 class FittedTable(NamedTuple):
-    surface: Surface
+    surface: Any  # a `Surface`; for the runs, also a `Network`
     checks: Checks
     dispersion: Dispersion
     divisor: float  # of the rows' outcomes and trials
@@ -58,6 +69,14 @@ def fit_surface(
     return surface, check_surface(surface, data)
 
 
+@compiled
+def fit_network(
+    key: PRNGKeyArray, data: Data, likelihood: Likelihood, effort: Effort
+) -> tuple[Network, Checks]:
+    network = learn_network(key, data, likelihood, effort)
+    return network, check_surface(network, data)
+
+
 @dataclass(frozen=True)
 class Fitter:
     experiment: Experiment
@@ -73,13 +92,49 @@ class Fitter:
             *self._fit(experiment.physical, experiment.controls, divisor), dispersion, divisor
         )
 
-    def emulator(self, runs: Rows, expected_runs: int) -> FittedTable:
-        """Padding to `expected_runs` lets a growing table keep its shape."""
-        fit = functools.partial(self._fit, runs, self.experiment.inputs.box, at_least=expected_runs)
+    def emulator(self, runs: Rows, expected_runs: int, brief: bool) -> FittedTable:
+        """A table that will grow to `expected_runs` keeps one shape. A `brief` fit only steers."""
+        options, box = self.options, self.experiment.inputs.box
+        rows = max(len(runs.trials), expected_runs * self.experiment.inputs.outcomes)
+        gp = functools.partial(self._fit, runs, box, at_least=rows)
+
+        def network(divisor: float) -> tuple[Network, Checks]:
+            table = padded(runs, box, self.unit, divisor, rows)
+            effort = Effort.at(len(table))
+            given = table, FAMILIES[options.family], effort.brief() if brief else effort
+            return fit_network(key_from(options.seed, box.width), *given, dtype=options.dtype)
+
+        free = options.emulator == options.rank == "auto" and options.method != "paper"
+        chosen = network if options.emulator == "network" or (free and rows > GP_ROWS) else gp
+        divisor = (
+            1 / EXACT_TRIALS
+            if options.deterministic
+            else self._believed(between_replicates(runs.scatter, RUN_LEVEL))
+        )
+        surface, checks = chosen(divisor)
+        doubted = free and not brief and (rows <= NETWORK_ROWS or _is_poor(checks))
+        if chosen is network and (doubted or not surface.converged):
+            other = gp(divisor)
+            if not (surface.converged and checks.gain > other[1].gain):
+                chosen, (surface, checks) = gp, other
+        table = self._weighted(chosen, runs, divisor, surface, checks)
+        if options.method == "paper" or brief or not table.surface.converged:
+            return table
+        factor = error_factor(table.surface, padded(runs, box, self.unit, table.divisor))
+        return table._replace(surface=widened(table.surface, factor)) if factor > 1 else table
+
+    def _weighted(
+        self,
+        fit: Callable[[float], tuple[Any, Checks]],
+        runs: Rows,
+        divisor: float,
+        surface: Any,
+        checks: Checks,
+    ) -> FittedTable:
+        """Fit again for as long as held-out runs show that the last `divisor` was wrong."""
         if self.options.deterministic:
-            divisor = 1 / EXACT_TRIALS
             for _ in range(REFITS):
-                divisor *= EXACT_MARGIN * float(fit(divisor)[1].scatter)
+                divisor *= EXACT_MARGIN * float(checks.scatter)
                 divisor = float(
                     np.clip(
                         np.nan_to_num(divisor, nan=1.0),
@@ -87,9 +142,9 @@ class Fitter:
                         1,
                     )
                 )
-            return FittedTable(*fit(divisor), Dispersion(), divisor)
+                surface, checks = fit(divisor)
+            return FittedTable(surface, checks, Dispersion(), divisor)
         dispersion = between_replicates(runs.scatter, RUN_LEVEL)
-        surface, checks = fit(self._believed(dispersion))
         for _ in range(REFITS):
             if not (more := around_surface(checks, runs.scatter)).is_clear:
                 break
@@ -131,6 +186,10 @@ class Fitter:
         rules = self.experiment.controls.width, tuning, FAMILIES[options.family], options.rank
         table = padded(rows, box, self.unit, divisor, at_least)
         return fit_surface(key_from(options.seed, box.width), table, *rules, dtype=options.dtype)
+
+
+def _is_poor(checks: Checks) -> bool:
+    return not (checks.gain > LEAST_GAIN and max(checks.neighbour_z, checks.scatter_z) < RUN_Z)
 
 
 def quantiles(

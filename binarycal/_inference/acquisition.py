@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from binarycal._inference.emulator import FactoredCurve
+from binarycal._inference.curves import Curve, FactoredCurve, NetworkCurve
 from binarycal._inference.term import Term
 
 PICKS = 128
@@ -29,11 +29,11 @@ def choose_runs(
     `plausible` are posterior draws of θ.
     """
     curve = term.loss.curve
-    assert isinstance(curve, FactoredCurve)
+    assert isinstance(curve, FactoredCurve | NetworkCurve)
     surface, likelihood = curve.surface, curve.surface.likelihood
     effects = _effects(term, curve, plausible, candidates)
     covariance = surface.latent_covariance(candidates, candidates)
-    noise = 1 / (runs_a_pick * likelihood.variance(surface.probability(candidates)) + 1e-9)
+    noise = 1 / (runs_a_pick * likelihood.variance(surface(candidates)) + 1e-9)
 
     def pick(state: tuple, index: Array) -> tuple[tuple, Array]:
         effects, variance, factor, taken = state
@@ -54,7 +54,7 @@ def choose_runs(
 
 
 def _effects(
-    term: Term, curve: FactoredCurve, plausible: Array, candidates: Array
+    term: Term, curve: Curve, plausible: Array, candidates: Array
 ) -> Float[Array, "functionals candidates"]:
     """The covariance of each candidate's latent value with the posterior's shape and its mean."""
 

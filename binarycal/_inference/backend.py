@@ -14,7 +14,8 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, PyTree
 
-from binarycal._inference.emulator import AtNodes, Curve, Nodes, Theta, curve_at
+from binarycal._inference.curves import Curve, curve_at
+from binarycal._inference.emulator import AtNodes, Nodes, Theta
 from binarycal._latent import linalg
 from binarycal._latent.implicit import frozen
 

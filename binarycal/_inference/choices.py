@@ -4,6 +4,7 @@ from typing import Literal
 
 METHODS = ("bayes", "likelihood", "paper")
 MEASURES = ("uniform", "observed")
+EMULATORS = ("auto", "gp", "network")
 DRAWS = 2048
 
 Rank = int | Literal["auto", "exact"]

@@ -1,16 +1,14 @@
-"""The one interface to a simulator, p(x, θ), and its fast form at fixed nodes."""
+"""A simulator is a function p(x, θ). An emulator is a fitted surface in that form."""
 
 from collections.abc import Callable
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from binarycal._latent.grid import GridSurface
-from binarycal._latent.kernels import RBF, Separable, as_separable, raised
-from binarycal._latent.linalg import jitter
-from binarycal._latent.surface import Draw, Surface, factors, spread_of
+from binarycal._latent.network import Network
+from binarycal._latent.surface import Draw, Surface
 
 Theta = Float[Array, " parameters"]
 AtNodes = Float[Array, " nodes"]
@@ -25,7 +23,7 @@ class Emulator(eqx.Module):
         surface: a `Surface` whose inputs are x and then θ, or one of its posterior draws.
     """
 
-    surface: Surface | GridSurface | Draw
+    surface: Surface | Network | GridSurface | Draw
 
     def __call__(self, x: Float[Array, " controls"], theta: Theta) -> Float[Array, ""]:
         return self.surface(jnp.concatenate([x, theta])[None])[0]
@@ -35,146 +33,3 @@ def has_converged(simulator: object) -> Bool[Array, ""] | bool:
     return (
         getattr(simulator.surface, "converged", True) if isinstance(simulator, Emulator) else True
     )
-
-
-class Curve(eqx.Module):
-    """θ ↦ p(nodes, θ), with the error of that. This is all that inference asks of a simulator.
-
-    By itself it stands for an exact simulator whose values are computed elsewhere.
-    """
-
-    nodes: Nodes
-
-    def __call__(self, theta: Theta) -> AtNodes:
-        raise NotImplementedError
-
-    def slope(self, mean: AtNodes) -> AtNodes:
-        """The derivative of p with respect to the latent ξ in which the error is stated."""
-        return jnp.ones_like(mean)
-
-    def covariance(self, theta: Theta) -> Float[Array, "nodes nodes"]:
-        """That of p(nodes, θ)."""
-        return jnp.zeros((len(self.nodes),) * 2, self.nodes.dtype)
-
-    def contrast_variance(self, a: Theta, at_a: AtNodes, b: Theta, at_b: AtNodes) -> Array:
-        """The variance of at_a·ξ(nodes, a) − at_b·ξ(nodes, b)."""
-        return jnp.zeros((), self.nodes.dtype)
-
-
-class FunctionCurve(Curve):
-    simulator: Simulator
-
-    def __call__(self, theta: Theta) -> AtNodes:
-        values = jax.vmap(lambda x: jnp.asarray(self.simulator(x, theta)).reshape(()))(self.nodes)
-        return values.astype(self.nodes.dtype)
-
-
-class FactoredCurve(Curve):
-    """For an emulator whose kernel is a part in x times a part in θ.
-
-    The part in x is computed once, so p at many θ is one matrix product.
-    """
-
-    surface: Surface
-    to_centres: Float[Array, "nodes centres"]
-    to_nodes: Float[Array, "nodes nodes"]
-    kernel: Separable
-
-    def __init__(self, surface: Surface, kernel: Separable, nodes: Nodes) -> None:
-        kernel = jax.tree.map(lambda scale: jnp.asarray(scale, nodes.dtype), kernel)
-        lengthscale = jnp.broadcast_to(kernel.lengthscale, surface.centres.shape[1:])
-        self.kernel = eqx.tree_at(lambda k: k.lengthscale, kernel, lengthscale)
-        self.surface, self.nodes = surface, nodes
-        self.to_centres = self._in_x(surface.centres[:, : kernel.controls])
-        self.to_nodes = self._in_x(nodes)
-
-    def _in_x(self, x: Float[Array, "points controls"]) -> Float[Array, "nodes points"]:
-        correlation = RBF(self.kernel.lengthscale[: x.shape[1]])(self.nodes, x)
-        return self.kernel.amplitude**2 * raised(correlation, self.kernel.constants[0])
-
-    def _in_theta(self, theta: Theta, points: Float[Array, "points inputs"]) -> Array:
-        tail = slice(self.kernel.controls, None)
-        correlation = RBF(self.kernel.lengthscale[tail])(theta[None], points[:, tail])[0]
-        return raised(correlation, self.kernel.constants[1])
-
-    def _factors(self, cross: Float[Array, " centres"], total: Array) -> tuple[Array, Array]:
-        spread = spread_of(self.surface)
-        return cross @ spread.explained.T, jnp.append(cross, total) @ spread.uncertain.T
-
-    def __call__(self, theta: Theta) -> AtNodes:
-        shape = (
-            self._in_theta(theta, self.surface.centres) * self.surface.weights
-        ) @ self.to_centres.T
-        return self.surface.likelihood.mean(shape + self.surface.intercept)
-
-    def slope(self, mean: AtNodes) -> AtNodes:
-        return self.surface.likelihood.variance(mean)
-
-    def covariance(self, theta: Theta) -> Float[Array, "nodes nodes"]:
-        points = jnp.hstack([self.nodes, jnp.tile(theta, (len(self.nodes), 1))])
-        slope = self.slope(self(theta))
-        return slope[:, None] * self.surface.latent_covariance(points, points) * slope
-
-    def covariance_with(
-        self, theta: Theta, at_nodes: AtNodes, points: Float[Array, "points inputs"]
-    ) -> Float[Array, " points"]:
-        """The covariance of at_nodes·ξ(nodes, θ) with ξ at each point."""
-        controls = self.nodes.shape[1]
-        prior = at_nodes @ self._in_x(points[:, :controls]) * self._in_theta(theta, points)
-        cross = at_nodes @ self.to_centres * self._in_theta(theta, self.surface.centres)
-        explained, uncertain = self._factors(cross, at_nodes.sum())
-        of_points = factors(self.surface, points)
-        return prior - of_points[0] @ explained + of_points[1] @ uncertain
-
-    def contrast_variance(self, a: Theta, at_a: AtNodes, b: Theta, at_b: AtNodes) -> Array:
-        # Written in differences, so that nothing cancels when a is close to b.
-        gap = at_a - at_b
-        apart = (a - b) / self.kernel.lengthscale[self.kernel.controls :]
-        decay = -jnp.expm1(-0.5 * apart @ apart) / (self.kernel.constants[1] + 1)
-        prior = gap @ self.to_nodes @ gap + 2 * decay * at_a @ (self.to_nodes @ at_b)
-        cross = at_a @ self.to_centres * self._in_theta(a, self.surface.centres)
-        cross -= at_b @ self.to_centres * self._in_theta(b, self.surface.centres)
-        explained, uncertain = self._factors(cross, gap.sum())
-        if len(uncertain) > 1:
-            # Low rank resolves nothing below its jitter, and rounding there would stall NUTS.
-            prior *= 1 - jitter(len(explained), prior.dtype)
-        return jnp.maximum(prior - explained @ explained, 0.0) + uncertain @ uncertain
-
-
-class GridCurve(Curve):
-    """For a costly function that was tabulated."""
-
-    surface: GridSurface
-    across: Float[Array, "nodes anchors"]
-    between: Float[Array, "nodes nodes"]  # the covariance of the error away from the anchors
-
-    def __call__(self, theta: Theta) -> AtNodes:
-        return self.surface.likelihood.mean(self.across @ self.surface.at_anchors(theta))
-
-    def slope(self, mean: AtNodes) -> AtNodes:
-        return self.surface.likelihood.slope(mean)
-
-    def covariance(self, theta: Theta) -> Float[Array, "nodes nodes"]:
-        slope, root = self.slope(self(theta)), self.across @ self.surface.error
-        latent = self.surface.in_theta.doubt(theta[None])[0, 0] * root @ root.T + self.between
-        return slope[:, None] * latent * slope
-
-    def contrast_variance(self, a: Theta, at_a: AtNodes, b: Theta, at_b: AtNodes) -> Array:
-        roots = jnp.stack([at_a, -at_b]) @ self.across @ self.surface.error
-        doubt = self.surface.in_theta.doubt(jnp.stack([a, b]))
-        gap = at_a - at_b
-        return jnp.maximum(jnp.sum(doubt * (roots @ roots.T)) + gap @ self.between @ gap, 0.0)
-
-
-def curve_at(simulator: Simulator | Curve, nodes: Nodes) -> Curve:
-    if isinstance(simulator, Curve):
-        return simulator
-    surface = simulator.surface if isinstance(simulator, Emulator) else None
-    if isinstance(surface, Surface) and (kernel := as_separable(surface.kernel, nodes.shape[1])):
-        return FactoredCurve(surface, kernel, nodes)
-    if isinstance(surface, GridSurface):
-        between = surface.x_error**2 * surface.in_x.doubt(nodes)
-        return GridCurve(nodes, surface, surface.across(nodes), between)
-    # As a Partial, a plain function is a valid pytree, so results can leave jit and vmap.
-    is_leaf = jax.tree_util.all_leaves([simulator])
-    return FunctionCurve(nodes, jax.tree_util.Partial(simulator) if is_leaf else simulator)

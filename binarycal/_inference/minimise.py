@@ -25,6 +25,9 @@ MAX_STEPS = 120
 TRIALS = 3  # lengths tried in a step; if all lose, the next step tries shorter ones
 MAX_MOVE = 0.1  # short steps keep each start in its own basin
 SAME_POINT = 2e-3
+ROUNDING = (
+    1e-7  # of a simulator that computes in float32, which moves a loss by this times its root
+)
 AT_BOUND = 1e-7
 SETTLED = 1e-7  # a step this short ends a search, or one as short as the precision allows
 
@@ -195,7 +198,11 @@ def _distinct(
     apart = abs(gap).max(axis=1) >= SAME_POINT
     points = (theta[worse] + shares * gap).reshape(-1, theta.shape[1])
     between = backend.only(xp.tile(apart, 2), objective, points)
-    slack = 1e3 * xp.finfo(theta.dtype).eps * abs(value[worse]) + 1e-14
+    slack = (
+        1e3 * xp.finfo(theta.dtype).eps * abs(value[worse])
+        + ROUNDING * abs(value[worse]) ** 0.5
+        + 1e-14
+    )
     level = between.reshape(2, -1).max(axis=0) <= value[worse] + slack
     same = ~apart | level
     return ~(same & (worse == np.arange(len(theta))[:, None])).any(axis=1) & xp.isfinite(value)

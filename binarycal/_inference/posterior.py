@@ -9,14 +9,14 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from binarycal._errors import InputError
 from binarycal._inference.backend import TRACED, Thetas
-from binarycal._inference.choices import DRAWS, Rank
+from binarycal._inference.choices import DRAWS, EMULATORS, Rank
 from binarycal._inference.emulator import Emulator, Simulator, Theta, has_converged
 from binarycal._inference.minimise import Minima, search
 from binarycal._inference.misfit import Misfit
 from binarycal._inference.nodes import Measure
 from binarycal._inference.objective import L2Objective, fitted_distance
 from binarycal._inference.sampler import Samples, sample
-from binarycal._inference.sizes import parameter_count, resolve_rank, start_count
+from binarycal._inference.sizes import NETWORK_ROWS, parameter_count, resolve_rank, start_count
 from binarycal._inference.term import Term
 from binarycal._inference.weighing import survey, weigh
 from binarycal._latent.data import Data
@@ -26,6 +26,7 @@ from binarycal._latent.kernels import Matern, Separable, as_leaf
 from binarycal._latent.likelihoods import BINOMIAL, Likelihood
 from binarycal._latent.precision import precise
 from binarycal._latent.surface import Surface
+from binarycal._latent.training import Effort, learn_network
 
 
 class Posterior(NamedTuple):
@@ -56,6 +57,7 @@ def posterior(
     draws: int = DRAWS,
     likelihood: Likelihood = BINOMIAL,
     rank: Rank = "auto",
+    emulator: str = "auto",
 ) -> Posterior:
     """The posterior of θ*: log prior − Δ / 2s², where Δ is the rise in the loss.
 
@@ -70,6 +72,7 @@ def posterior(
         likelihood: `Binomial()` or `Poisson()`.
         rank: "auto", "exact", or the number of centres.
         method: "bayes" for the L2 loss, or "likelihood" for a simulator taken as right.
+        emulator: "gp", "network", or "auto": a network for over 6,912 runs, unless `rank` is given.
         log_prior: a function of θ on the unit cube. The default is uniform.
         draws: how many, at least.
 
@@ -79,11 +82,19 @@ def posterior(
     """
     if method not in ("bayes", "likelihood"):
         raise InputError(f"Unknown method {method!r}; choose bayes or likelihood.")
+    if emulator not in EMULATORS:
+        raise InputError(f"Unknown emulator {emulator!r}; choose one of {', '.join(EMULATORS)}.")
     count, controls = parameter_count(physical, simulated, parameters), physical.inputs.shape[1]
     physical, simulated = frozen((physical, simulated))
     eta = learn_physical(physical, likelihood, rank)
     if isinstance(simulated, Data):
-        simulated = Emulator(learn_emulator(simulated, controls, likelihood, rank))
+        if emulator == "network" or (emulator == rank == "auto" and len(simulated) > NETWORK_ROWS):
+            effort = Effort.at(len(simulated))
+            simulated = Emulator(
+                learn_network(jax.random.fold_in(key, 1), simulated, likelihood, effort)
+            )
+        else:
+            simulated = Emulator(learn_emulator(simulated, controls, likelihood, rank))
     weighed = weigh(TRACED, physical, eta, simulated, count, method, measure)
 
     def log_density(theta: Thetas) -> Array:

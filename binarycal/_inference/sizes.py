@@ -5,6 +5,10 @@ from binarycal._inference.choices import Rank
 from binarycal._inference.emulator import Simulator
 from binarycal._latent.data import Data
 
+# Distinct runs. Up to the first a network has nothing to add to the stationary GP; past the second
+# the GP is slow and seldom as good. Between them `calibrate` tries both.
+GP_ROWS, NETWORK_ROWS = 2304, 6912
+
 
 def parameter_count(physical: Data, simulated: Data | Simulator, given: int | None) -> int:
     if isinstance(simulated, Data):

@@ -11,13 +11,15 @@ from jaxtyping import Array, Bool, Float
 from binarycal._inference.backend import Backend, OfBatch, Thetas
 from binarycal._inference.dependence import INDEPENDENT, Dependence
 from binarycal._inference.emulator import AtNodes, Theta
+from binarycal._inference.loss import Loss
 from binarycal._inference.minimise import on_boundary, search
 from binarycal._inference.misfit import Misfit, belief, misfit
 from binarycal._inference.nodes import Measure
 from binarycal._inference.sampler import Samples
 from binarycal._inference.sizes import node_count, start_count
+from binarycal._inference.tangent import Tangent
 from binarycal._inference.targets import Targets, debiased_targets
-from binarycal._inference.term import Loss, Tangent, Term
+from binarycal._inference.term import Term
 from binarycal._latent.data import Data
 from binarycal._latent.surface import Surface
 
@@ -73,7 +75,7 @@ def weigh(
         lowest = search(backend, losses, parameters, start_count(parameters), dtype).theta
     else:
         lowest = best[None]
-    slope = backend.derivatives(losses, lowest[:1], backend.xp.zeros_like(lowest[:1, 0]))[0][0]
+    slope = backend.derivatives(losses, lowest[:1], backend.xp.ones_like(lowest[:1, 0]))[0][0]
     term, gap, error = backend.call(
         make_term, loss, lowest[0], *_secants(backend, values, lowest[0]), slope
     )
@@ -101,7 +103,7 @@ def make_term(
         jnp.zeros_like(best[0]) if loss.deviance else belief(targets, targets.values - mean, error)
     )
     slope = jnp.where(on_boundary(best) & jnp.isfinite(slope), slope, 0.0)
-    tangent = Tangent.at(loss, mean, secants, error) if len(best) > 1 else None
+    tangent = Tangent.at(loss, mean, secants, error)
     return (
         Term(loss, best, mean, slope, doubt, tangent),
         misfit(targets, mean, secants * ~on_boundary(best), error),

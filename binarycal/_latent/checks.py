@@ -6,13 +6,16 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from binarycal._latent.data import Data, spread_rows, thinned
+from binarycal._latent.kernels import RBF
 from binarycal._latent.linalg import row_argmax
+from binarycal._latent.network import Network
 from binarycal._latent.newton import slopes
 from binarycal._latent.surface import Surface, factors, spread_of
 
 Scalar = Float[Array, ""]
 
 ROWS = 1024
+LEAST_GAIN = 2.0  # in log score over a constant: less is within chance
 
 
 class Checks(NamedTuple):
@@ -21,31 +24,25 @@ class Checks(NamedTuple):
     scatter_z: Scalar
     neighbour_z: Scalar  # residuals shared by neighbouring rows: structure that was missed
     lost_freedom: Scalar  # directions that the data could have determined at full rank
-    pearson: Scalar  # of the fitted values
-    freedom: Scalar  # of `pearson`
 
 
-def check_surface(surface: Surface, data: Data) -> Checks:
+def check_surface(surface: Surface | Network, data: Data) -> Checks:
     """Leaving a row out is one Newton step from the fit. Large tables are checked on a sample."""
     sample, likelihood = thinned(data, ROWS), surface.likelihood
     real = sample.trials > 0
     rows, whole = real.sum(), (data.trials > 0).sum() / real.sum()
-    low_rank = len(surface.centres) < len(data)
     latent = surface.latent_mean(sample.inputs)
-    explained, uncertain = factors(surface, sample.inputs)
     score, curvature = slopes(likelihood, sample, latent)
-    # What a low-rank fit leaves out is uncertain, but gives a row no hold on the fit.
-    variance = (uncertain**2).sum(axis=1)
-    if not low_rank:
-        # At its own rows, an exact fit's variance is (1 − diag B⁻¹) / W, which needs no product.
-        inverse = (spread_of(surface).explained ** 2).sum(axis=0)[
-            spread_rows(data, ROWS)
-        ] / curvature
-        variance += jnp.clip((1 - inverse) / curvature, 0.0, surface.kernel.amplitude**2)
+    if isinstance(surface, Network):
+        variance, lost = surface.latent_variance(sample.inputs), jnp.zeros((), latent.dtype)
+        reach = surface.spread / surface.prior_sd[: len(surface.spread)]
+        gram = RBF(reach * len(reach))(sample.inputs, sample.inputs)
+    else:
+        gram = surface.kernel(sample.inputs, sample.inputs)
+        variance, lost = _of_kernel(surface, data, gram, curvature, whole)
     kept = jnp.maximum(1 - variance * curvature, 1e-6)
     left_out = latent - variance * score / kept
     noise = jnp.where(real, jnp.maximum(curvature, 1e-12), 1.0)
-    pearson = score**2 / noise
     residual = score / jnp.sqrt(noise * kept)
     # The square of a residual is far more variable than a normal one's where events are rare.
     pearson_variance = jnp.where(real, 2 + 1 / jnp.maximum(noise, 0.02), 0.0).sum()
@@ -55,21 +52,32 @@ def check_surface(surface: Surface, data: Data) -> Checks:
         likelihood.log_likelihood(value, sample.outcomes, sample.trials).sum()
         for value in (jnp.where(real, left_out, 0.0), constant)
     )
-    gram = surface.kernel(sample.inputs, sample.inputs)
     others = real & ~jnp.eye(len(sample), dtype=bool)
     bounded = residual.clip(-3, 3)
     shared = bounded * bounded[row_argmax(jnp.where(others, gram, -1.0))]
 
-    lost = jnp.zeros_like(held)
-    if low_rank:
-        squares = curvature[:, None] * (gram - explained @ explained.T) ** 2 * curvature
-        lost = jnp.where(others, whole**2 * squares, whole * squares).sum()
     return Checks(
         whole * (held - flat),
         residual @ residual / rows,
         (residual @ residual - rows) / jnp.sqrt(pearson_variance),
         shared.sum() / jnp.sqrt(2 * shared @ shared + 1e-12),
         lost,
-        pearson.sum(),
-        jnp.where(real, kept, 0.0).sum(),
     )
+
+
+def _of_kernel(
+    surface: Surface, data: Data, gram: Array, curvature: Array, whole: Scalar
+) -> tuple[Float[Array, " rows"], Scalar]:
+    """The variance that each row of the sample has a hold on, and the freedom lost to low rank."""
+    sample = thinned(data, ROWS)
+    explained, uncertain = factors(surface, sample.inputs)
+    # What a low-rank fit leaves out is uncertain, but gives a row no hold on the fit.
+    variance = (uncertain**2).sum(axis=1)
+    if len(surface.centres) < len(data):
+        squares = curvature[:, None] * (gram - explained @ explained.T) ** 2 * curvature
+        others = (sample.trials > 0) & ~jnp.eye(len(sample), dtype=bool)
+        return variance, jnp.where(others, whole**2 * squares, whole * squares).sum()
+    # At its own rows, an exact fit's variance is (1 − diag B⁻¹) / W, which needs no product.
+    inverse = (spread_of(surface).explained ** 2).sum(axis=0)[spread_rows(data, ROWS)] / curvature
+    variance += jnp.clip((1 - inverse) / curvature, 0.0, surface.kernel.amplitude**2)
+    return variance, jnp.zeros_like(whole)

@@ -69,7 +69,7 @@ def spanning(inputs: Inputs, physical: Rows, runs: Rows | None, origins: list[st
         observed = physical.inputs[:, column]
         controls.append(_control(variable, observed, origins[0]))
         if runs is not None:
-            _check_overlap(variable, observed, runs.inputs[:, column], origins)
+            check_overlap(variable, observed, runs.inputs[:, column], origins)
     if runs is None:
         return replace(inputs, controls=Box(tuple(controls)))
     pairs = zip(inputs.parameters.variables, runs.inputs.T[len(controls) :], strict=True)
@@ -105,7 +105,7 @@ def _parameter(variable: Variable, values: Values, origin: str) -> Variable:
     return variable
 
 
-def _check_overlap(
+def check_overlap(
     control: Variable, observed: Values, simulated: Values, origins: list[str]
 ) -> None:
     """Refuse tables with other levels, or that seem to give a control in different units."""

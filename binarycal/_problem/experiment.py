@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,9 +11,9 @@ from jaxtyping import Float
 from binarycal._errors import InputError
 from binarycal._problem.box import Box
 from binarycal._problem.constraint import Constraint, read_constraint
-from binarycal._problem.coverage import settled_control, settled_parameter, spanning
+from binarycal._problem.coverage import check_overlap, settled_control, settled_parameter, spanning
 from binarycal._problem.inputs import Inputs
-from binarycal._problem.observations import counted, refuse_gaps, rows_of
+from binarycal._problem.observations import Counted, counted, refuse_gaps, rows_of
 from binarycal._problem.options import Options, Sheet
 from binarycal._problem.ranges import check_inputs, parse_ranges, whole_box
 from binarycal._problem.variables import Fixed, Variable
@@ -21,7 +21,7 @@ from binarycal._tables.pitfalls import repeated_run
 from binarycal._tables.rows import Rows
 from binarycal._tables.sources import read_table, read_tables
 from binarycal._tables.table import Request, Source, Table
-from binarycal._text import option, quoted
+from binarycal._text import listed, option, quoted
 
 Ranges = dict[str, Variable | None]
 
@@ -62,12 +62,7 @@ def read_experiment(physical: Source, simulated: Source | None, options: Options
     else:
         parameters = [*whole_box(theta, "parameter").variables]
     inputs = Inputs.of(controls, parameters, options.outcomes)
-    rows = rows_of(observed, inputs.controls, counts[: len(observed)], options, physical=True)
-    if rows.clusters is not None and not rows.clusters.cluster.any():
-        raise InputError(
-            f"{observed[0].origin} is all one cluster, so it cannot show how "
-            "clusters differ. Add more."
-        )
+    rows = _physical_rows(observed, inputs, counts[: len(observed)], options)
     simulated_rows = None
     if runs:
         simulated_rows = rows_of(runs, inputs.box, counts[len(observed) :], options, physical=False)
@@ -87,6 +82,63 @@ def read_experiment(physical: Source, simulated: Source | None, options: Options
         next(filter(None, repeats), None),
         constraint,
     )
+
+
+def read_physical(physical: Source, earlier: Experiment, options: Options) -> Experiment:
+    """A new physical table for the runs of `earlier`, whose inputs the options must match."""
+    x, theta = (
+        parse_ranges(options.controls, "control"),
+        parse_ranges(options.parameters, "parameter"),
+    )
+    inputs = earlier.inputs
+    for role, given, columns in (
+        ("control", x, inputs.x_columns),
+        ("parameter", theta, inputs.theta_columns),
+    ):
+        stated = inputs.stated(columns)
+        if [*given] != [*stated]:
+            raise InputError(
+                f"The earlier result has the {role}s {listed(stated) or 'none'}. Name the "
+                "same, in that order."
+            )
+        for name, variable in given.items():
+            if variable is not None and variable.stated != stated[name]:
+                raise InputError(
+                    f"The earlier result has the {role} {quoted(name)} as "
+                    f"{quoted(stated[name])}. Give the same, or only its name."
+                )
+    if inputs.outcomes != len(options.outcomes) or (
+        inputs.outcomes > 1
+        and [*inputs.controls.variables[-1].stated["levels"]] != options.outcomes
+    ):
+        raise InputError("The earlier result has other outcomes. Name the same, in the same order.")
+    observed, _ = _read_tables(physical, None, x, theta, replace(options, deterministic=False))
+    rows = _physical_rows(observed, inputs, counted(observed, options, []), options)
+    assert earlier.simulated is not None
+    origins = [observed[0].origin, "the earlier result"]
+    for variable, *values in zip(
+        inputs.controls.variables, rows.inputs.T, earlier.simulated.inputs.T, strict=False
+    ):
+        if variable.is_ordered:
+            check_overlap(variable, values[0], values[1], origins)
+    lacking = (
+        "physical" if options.trials and options.amounts[0] not in observed[0].columns else None
+    )
+    return Experiment(
+        inputs, rows, earlier.simulated, lacking, None, read_constraint(options.constraint, inputs)
+    )
+
+
+def _physical_rows(
+    tables: list[Table], inputs: Inputs, counts: list[list[Counted]], options: Options
+) -> Rows:
+    rows = rows_of(tables, inputs.controls, counts, options, physical=True)
+    if rows.clusters is not None and not rows.clusters.cluster.any():
+        raise InputError(
+            f"{tables[0].origin} is all one cluster, so it cannot show how clusters differ. "
+            "Add more."
+        )
+    return rows
 
 
 def _read_tables(

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 
 from binarycal._errors import InputError
-from binarycal._inference.choices import DRAWS, MEASURES, METHODS, Rank
+from binarycal._inference.choices import DRAWS, EMULATORS, MEASURES, METHODS, Rank
 from binarycal._limits import MAX_DRAWS, MAX_RANK, check_count, check_seed
 from binarycal._problem.ranges import RangeSpec
 from binarycal._text import check_choice, option, quoted
@@ -58,11 +58,18 @@ class Settings:
     seed: int = _flag("seed", 0, "the same seed, the same result (0)", type=int, metavar="N")
     draws: int = _flag("fitting", DRAWS, f"posterior draws ({DRAWS})", type=int, metavar="N")
     rank: Rank = _flag("fitting", "auto", "auto (default), exact, or a number", type=_rank)
+    emulator: str = _flag("fitting", "auto", "auto (default), gp or network")
     dtype: str = _flag("numerics", "float64", "float64 (default) or float32")
 
     def __post_init__(self) -> None:
         check_choice("method", self.method, METHODS)
         check_choice("measure", self.measure, MEASURES)
+        check_choice("emulator", self.emulator, EMULATORS)
+        if self.emulator == "network" and (self.method == "paper" or self.rank != "auto"):
+            raise InputError(
+                f"The paper's method and {option('rank')} are for the GP. Leave them out, or "
+                f"{option('emulator')}."
+            )
         if self.family not in ("binomial", "poisson"):
             raise InputError(
                 f"{option('family')} takes 'binomial' or 'poisson', not {quoted(self.family)}."

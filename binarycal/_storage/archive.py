@@ -2,8 +2,10 @@
 
 import json
 import math
+import os
 import zipfile
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -34,6 +36,15 @@ def write_archive(
         for name, array in members.items():
             with archive.open(zipfile.ZipInfo(name), "w") as member:
                 np.lib.format.write_array(member, array, version=(1, 0), allow_pickle=False)
+
+
+def is_archive(path: PathLike) -> bool:
+    path = os.path.expanduser(path)
+    with suppress(OSError, zipfile.BadZipFile):
+        if os.path.isfile(path):  # a pipe could be read only once
+            with zipfile.ZipFile(path) as archive:
+                return _DOCUMENT in archive.namelist()
+    return False
 
 
 def read_archive(path: PathLike, kind: str) -> tuple[dict[str, Any], dict[str, np.ndarray]]:

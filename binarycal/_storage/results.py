@@ -14,6 +14,7 @@ from binarycal._latent.basis import Spread
 from binarycal._latent.grid import GridSurface, Interpolant, Stabilised
 from binarycal._latent.kernels import RBF, Matern, PowerExponential, Separable
 from binarycal._latent.likelihoods import FAMILIES
+from binarycal._latent.network import Network
 from binarycal._latent.surface import Surface, spread_of
 from binarycal._problem.box import Box
 from binarycal._problem.constraint import A_FUNCTION, read_constraint
@@ -35,6 +36,7 @@ _POSTERIOR = ("estimate", "best", "covariance", "draws", "log_density")
 _ROWS = ("inputs", "outcomes", "trials")
 _SURFACE = ("centres", "weights", "intercept", "log_evidence", "converged")
 _GRID = ("level", "weights", "error", "x_error")
+_NETWORK = ("centre", "spread", "members", "root", "prior_sd", "converged")
 _SIDE = ("points", "lengthscale", "whitener")
 _VARIABLES = {kind.__name__: kind for kind in (Variable, Whole, Category, Fixed)}
 
@@ -48,8 +50,12 @@ def save(path: PathLike, fitted: Fitted, record: Record) -> None:
         ("physical", experiment.physical, fitted.eta),
         ("simulated", experiment.simulated, fitted.emulator),
     ):
-        if rows is not None and isinstance(surface, Surface):
-            arrays |= _take(name, rows, _ROWS) | _take(name, surface, _SURFACE)
+        if rows is not None:
+            arrays |= _take(name, rows, _ROWS)
+        if isinstance(surface, Network):
+            arrays |= _take("network", surface, _NETWORK)
+        if isinstance(surface, Surface):
+            arrays |= _take(name, surface, _SURFACE)
             arrays |= _take(name, spread_of(surface), ("explained", "uncertain"))
             kernel = dataclasses.asdict(surface.kernel)
             kernels[name] = {"kind": type(surface.kernel).__name__, **kernel}
@@ -69,6 +75,8 @@ def save(path: PathLike, fitted: Fitted, record: Record) -> None:
         "controls": [_described(variable) for variable in experiment.controls.variables],
         "parameters": [_described(variable) for variable in experiment.parameters.variables],
         "divisors": fitted.divisors,
+        "width": getattr(fitted.emulator, "width", None),
+        "joint_band": fitted.joint_band,
         "freedom": fitted.freedom if np.isfinite(fitted.freedom) else None,
     }
     write_archive(path, _KIND, metadata, arrays)
@@ -165,8 +173,14 @@ def _rebuild(record: Record, metadata: dict[str, Any], arrays: Arrays) -> Fitted
         return Surface(kernel, FAMILIES[settings.family], *_give(name, arrays, _SURFACE), spread)  # type: ignore
 
     runs = rows("simulated", data.simulated) if data.simulated else None
-    emulator: Surface | GridSurface | None = surface("simulated") if runs else None
-    if record.function and record.function.reason:
+    emulator: Surface | Network | GridSurface | None = None
+    if "network.members" in arrays:
+        emulator = Network(
+            FAMILIES[settings.family], metadata["width"], *_give("network", arrays, _NETWORK)
+        )
+    elif runs:
+        emulator = surface("simulated")
+    elif record.function and record.function.reason:
         sides = (Interpolant(*_give(name, arrays, _SIDE)) for name in ("grid.x", "grid.theta"))
         link = Stabilised(settings.family == "binomial")
         emulator = GridSurface(link, *sides, *_give("grid", arrays, _GRID))  # type: ignore[arg-type]
@@ -180,5 +194,6 @@ def _rebuild(record: Record, metadata: dict[str, Any], arrays: Arrays) -> Fitted
         emulator,
         None,
         *_give("fit", arrays, _POSTERIOR),
+        joint_band=metadata.get("joint_band", False),
         function_values=arrays.get("function.values") if emulator else arrays["function.values"],  # type: ignore[misc]
     )

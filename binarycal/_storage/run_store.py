@@ -2,7 +2,7 @@
 
 import json
 import sqlite3
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import closing, contextmanager
 from typing import Any
 
@@ -50,12 +50,16 @@ class Ledger:
         rows = self._select("outcome IS NULL AND error IS NULL")
         return {number: np.array(inputs) for number, inputs, _, _ in rows}
 
-    def finish(self, number: int, outcome: list[float] | None, error: str | None) -> None:
-        error = error and printable(error)
-        stored = outcome and (outcome[0] if len(outcome) == 1 else json.dumps(outcome))
+    def finish(self, ended: Mapping[int, tuple[list[float] | None, str | None]]) -> None:
+        """Keep each run's outcomes, or its error: all of them, or none."""
+        rows = [
+            (y and (y[0] if len(y) == 1 else json.dumps(y)), error and printable(error), number)
+            for number, (y, error) in ended.items()
+        ]
         with self._database:
-            update = "UPDATE runs SET outcome = ?, error = ? WHERE number = ?"
-            self._database.execute(update, (stored, error, number))
+            self._database.executemany(
+                "UPDATE runs SET outcome = ?, error = ? WHERE number = ?", rows
+            )
 
     def late_failures(self) -> int:
         """How many runs have failed since the last one that gave an outcome."""
@@ -75,8 +79,12 @@ class Ledger:
         return [(inputs, error) for _, inputs, _, error in self._select("error IS NOT NULL")]
 
     def _select(self, condition: str) -> list[tuple[int, list[float], float, str]]:
-        rows = self._database.execute(f"SELECT * FROM runs WHERE {condition} ORDER BY number")
-        return [(number, json.loads(inputs), y, error) for number, inputs, y, error in rows]
+        cursor = self._database.execute(f"SELECT * FROM runs WHERE {condition} ORDER BY number")
+        rows = cursor.fetchall()
+        inputs = json.loads(f"[{','.join(row[1] for row in rows)}]")  # far faster than one by one
+        return [
+            (number, x, y, error) for (number, _, y, error), x in zip(rows, inputs, strict=True)
+        ]
 
 
 @contextmanager

@@ -98,7 +98,9 @@ def _scatter(
     # Haldane's term, for groups of unequal size in which events are rare.
     rare = np.maximum(1 / each - 6 * bounded, 0) * (np.bincount(row, 1 / trials) - count**2 / total)
     leverage = (trials @ trials / trials.sum() - 1) / (trials.mean() - 1) if bounded else 1.0
-    return Scatter(weight @ pearson, weight @ freedom, weight**2 @ (2 * freedom + rare), leverage)
+    return Scatter(
+        float(weight @ pearson), float(weight @ freedom), weight**2 @ (2 * freedom + rare), leverage
+    )
 
 
 def setting_numbers(inputs: Float[np.ndarray, "rows dim"]) -> Int[np.ndarray, " rows"]:

@@ -13,6 +13,7 @@ from binarycal._fitting.intervals import LEVEL
 from binarycal._fitting.modes import Mode
 from binarycal._fitting.stages import PaperSolution, Solution
 from binarycal._fitting.surfaces import FittedTable
+from binarycal._latent.network import Network
 from binarycal._latent.surface import Surface
 from binarycal._problem.box import Box
 from binarycal._tables.rows import Rows
@@ -113,6 +114,10 @@ def _table(rows: Rows, fitted: FittedTable) -> TableSize:
 
 
 def _hyperparameters(surface: object) -> Hyperparameters | None:
+    if isinstance(surface, Network):
+        return Hyperparameters(
+            None, None, None, None, "network", np.asarray(surface.prior_sd).tolist()
+        )
     if not isinstance(surface, Surface):
         return None
     scales = surface.kernel.lengthscale, surface.kernel.amplitude, surface.intercept

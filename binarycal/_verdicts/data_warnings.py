@@ -8,6 +8,7 @@ from binarycal._fitting.findings import Findings
 from binarycal._fitting.fitted import Fitted
 from binarycal._fitting.surfaces import FittedTable
 from binarycal._inference.nodes import sobol_points
+from binarycal._latent.checks import LEAST_GAIN
 from binarycal._text import listed, option, quoted
 from binarycal._verdicts.reach import share_beyond
 from binarycal._verdicts.record import Notice
@@ -15,7 +16,6 @@ from binarycal._verdicts.record import Notice
 LOST_FREEDOM = 3.0  # directions that a low rank may lose before estimates move
 # Held-out errors must be both large and far beyond chance, since one fit makes several such tests.
 MOST_SCATTER, MOST_SCATTER_Z, MOST_NEIGHBOUR_Z = 1.5, 4.0, 3.5
-LEAST_GAIN = 2.0  # in log score over a constant: less is within chance
 # A random design of n runs stops about 1/n short of each end, so five times that is allowed.
 CHANCE_MARGIN, MARGINS = 5, (0.05, 0.2)
 FAR = 0.1  # of the range, for each control: about where a smooth surface starts to guess

@@ -82,10 +82,12 @@ class Stated(Settings):
 
 @dataclass(frozen=True)
 class Hyperparameters:
-    lengthscale: float | list[float]
-    amplitude: float
-    mean: float
-    centres: int
+    lengthscale: float | list[float] | None
+    amplitude: float | None
+    mean: float | None
+    centres: int | None
+    kind: str = "gp"
+    prior_sd: list[float] | None = None  # of a network's weights: from each input, then each layer
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from scipy import optimize, stats
 from scipy.special import expit, logit
 
 from binarycal._errors import InputError
-from binarycal._inference.emulator import FactoredCurve, curve_at
+from binarycal._inference.curves import FactoredCurve, curve_at
 from binarycal._latent import evidence
 from binarycal._latent.crossvalidation import random_folds
 from binarycal._latent.evidence_gradient import evidence_tangent

@@ -1,0 +1,173 @@
+"""Error and coverage on problems that look like real ones, from 20,000 space-filling runs.
+
+    python benchmarks/many_parameters.py WHO [REPLICATES [SEED [PROBLEM ...]]]
+    python benchmarks/many_parameters.py table
+
+WHO is `ours`, `sbi`, or `released`, for which PYTHONPATH must lead to a checkout of beb09d0. Each
+writes its replicates under out/many_parameters, and `table` compares them on those they share.
+"""
+
+import importlib
+import sys
+import time
+import warnings
+
+import numpy as np
+import pandas as pd
+import realistic
+from common import OUT, markdown
+
+import binarycal as bc
+
+FOLDER = OUT / "many_parameters"
+RUNS, TABLES, REPLICATES, SEED = 20_000, 3, 102, 2026  # the defaults were chosen on other seeds
+LEVELS = [0.025, 0.25, 0.75, 0.975]
+
+
+def by_binarycal(name, runs):
+    """A function from a physical table to its result. The emulator is trained once."""
+    options = {"outcome": "y", "trials": "n", "measure": "observed", "progress": False}
+
+    def fit(physical):
+        nonlocal runs
+        found = bc.calibrate(physical, runs, **realistic.names(name), **options)
+        if WHO == "ours":
+            runs = found
+        figures = found.to_dict()["parameters"].values()
+        return (
+            [*found.estimate.values()],
+            found.draws.to_numpy(),
+            [f["determined"] for f in figures],
+        )
+
+    return fit
+
+
+def train_released_once():
+    """That release cannot reuse an emulator, and would train the same one each time."""
+    stages = importlib.import_module("binarycal._workflows.stages")
+    real, kept = stages.fit_surface, {}
+
+    def remembered(key, table, *arguments, **options):
+        known = table.inputs.tobytes(), table.outcomes.tobytes()
+        if known not in kept:
+            kept[known] = real(key, table, *arguments, **options)
+        return kept[known]
+
+    stages.fit_surface = remembered
+
+
+def by_sbi(name, runs):
+    """`NRE_A` with its defaults learns p(y | x, θ) / p(y). Its posterior is sampled by our SMC."""
+    import torch
+    from sbi.inference import NRE_A
+    from sbi.utils import BoxUniform
+
+    from binarycal._fitting.host import HOST
+    from binarycal._inference.sampler import sample
+
+    torch.manual_seed(0)
+    torch.set_num_threads(1)
+    values, count = torch.tensor(runs.to_numpy(np.float32)), realistic.PROBLEMS[name][1]
+    trainer = NRE_A(
+        BoxUniform(torch.zeros(2 + count), torch.ones(2 + count)), show_progress_bars=False
+    )
+    ratio = trainer.append_simulations(values[:, :-1], values[:, -1:]).train().eval()
+
+    def fit(physical):
+        def log_term(theta):
+            x = np.tile(realistic.X, (len(theta), 1))
+            points = torch.tensor(
+                np.hstack([x, np.repeat(theta, realistic.SETTINGS, axis=0)]), dtype=torch.float32
+            )
+            with torch.no_grad():
+                no, yes = (
+                    ratio(points, torch.full((len(points), 1), y)).reshape(len(theta), -1).numpy()
+                    for y in (0.0, 1.0)
+                )
+            return yes @ physical["y"] + no @ (physical["n"] - physical["y"])
+
+        with np.errstate(all="ignore"):
+            found = sample(
+                HOST, np.random.default_rng(0), log_term, None, np.full((1, count), 0.5), 512
+            )
+        draws = found.draws.reshape(-1, count)
+        return draws.mean(axis=0), draws, [True] * count
+
+    return fit
+
+
+def measure(name, replicates, seed):
+    rows = []
+    for table in range(TABLES):
+        runs, start = realistic.runs(name, RUNS, seed + table), time.process_time()
+        fit = (by_sbi if WHO == "sbi" else by_binarycal)(name, runs)
+        for index in range(table, replicates, TABLES):
+            physical, truth = realistic.physical(name, 1000 * seed + index)
+            estimate, draws, determined = fit(physical)
+            seconds, start = time.process_time() - start, time.process_time()
+            ends = np.quantile(draws, LEVELS, axis=0)
+            columns = {
+                "error": estimate - truth,
+                "sd": draws.std(axis=0),
+                "in_95": (ends[0] <= truth) & (truth <= ends[3]),
+                "in_50": (ends[1] <= truth) & (truth <= ends[2]),
+                "determined": determined,
+                "interior": (truth > 0) & (truth < 1),
+            }
+            labels = {"replicate": index, "parameter": range(len(truth)), "seconds": seconds}
+            rows.append(pd.DataFrame(labels | columns))
+    return pd.concat(rows)
+
+
+def rms(values):
+    return np.sqrt(np.mean(np.square(values)))
+
+
+def summary(name, ours):
+    firm = ours[ours.groupby("parameter").determined.transform("mean") > 0.5]
+    ratios = firm.groupby("parameter").sd.apply(rms) / firm.groupby("parameter").error.apply(rms)
+    return {
+        "problem": name,
+        "error": f"{rms(ours.error):.3f}",
+        "95% cover": f"{ours.in_95.mean():.1%}",
+        "50% cover": f"{ours.in_50.mean():.1%}",
+        "SD over error": f"{ratios.min():.2f} to {ratios.max():.2f}",
+    }
+
+
+def compared(ours, peer):
+    """Our error over the peer's, and the CPU time of a whole fit from the last table of runs."""
+    shared = ours[ours.replicate.isin(peer.replicate)]
+    first = [table.seconds[table.replicate == TABLES - 1].iloc[0] for table in (ours, peer)]
+    return f"{rms(shared.error) / rms(peer.error):.2f}", "{:.1f} s, {:.1f} s".format(*first)
+
+
+def tabulate():
+    rows = []
+    for name in realistic.PROBLEMS:
+        rows.append(summary(name, ours := pd.read_csv(FOLDER / f"ours-{name}.csv")))
+        for who in ("released", "sbi"):
+            if (path := FOLDER / f"{who}-{name}.csv").exists():
+                rows[-1][f"error over {who}"], rows[-1][f"CPU: ours, {who}"] = compared(
+                    ours, pd.read_csv(path)
+                )
+    print(markdown(rows))
+
+
+if __name__ == "__main__":
+    WHO, *given = sys.argv[1:]
+    if WHO == "table":
+        sys.exit(tabulate())
+    warnings.simplefilter("ignore")
+    bc.enable_cache()
+    if WHO == "released":
+        train_released_once()
+    replicates, seed = (*map(int, given[:2]), *(REPLICATES, SEED)[len(given) :])
+    FOLDER.mkdir(parents=True, exist_ok=True)
+    for name in given[2:] or realistic.PROBLEMS:
+        found = measure(name, replicates, seed)
+        found.to_csv(FOLDER / f"{WHO}-{name}.csv", index=False)
+        print(
+            *summary(name, found).values(), f"{found.seconds.median():.1f} s", sep=" | ", flush=True
+        )

@@ -1,0 +1,118 @@
+"""A Laplace GP classifier whose kernel is learnt: the tangent kernel of a small network.
+
+The mean is that of a few networks. The covariance is that of one, linearised in its weights
+(Immer, Korzepa and Bauer 2021). Networks compute in float32: its rounding is far below their error.
+"""
+
+import math
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from binarycal._latent.likelihoods import Likelihood
+from binarycal._latent.precision import precise
+
+Points = Float[Array, "points dim"]
+AtPoints = Float[Array, " points"]
+Weights = Float[Array, " weights"]
+
+BLOCK = 1024  # points whose features are held at a time
+
+
+def layer_shapes(dim: int, width: int) -> list[tuple[int, ...]]:
+    return [(dim, width), (width,), (width, width), (width,), (width,), ()]
+
+
+def forward(weights: Weights, width: int, points: Points) -> AtPoints:
+    """Two hidden layers of SiLU units, on standardised points."""
+    parts, start = [], 0
+    for shape in layer_shapes(points.shape[1], width):
+        parts.append(weights[start : start + math.prod(shape)].reshape(shape))
+        start += math.prod(shape)
+    hidden = _silu(points @ parts[0] + parts[1])
+    return _silu(hidden @ parts[2] + parts[3]) @ parts[4] + parts[5]
+
+
+def _silu(z: Array) -> Array:
+    return 0.5 * z * (1 + jnp.tanh(0.5 * z))  # on a CPU, tanh is the fastest way to it
+
+
+def tangents(weights: Weights, width: int, points: Points) -> Float[Array, "points weights"]:
+    return jax.vmap(jax.grad(lambda w, point: forward(w, width, point[None])[0]), (None, 0))(
+        weights, points
+    )
+
+
+class Network(eqx.Module):
+    """A surface with the same ways to ask it as a `Surface`."""
+
+    likelihood: Likelihood
+    width: int = eqx.field(static=True)
+    centre: Float[Array, " dim"]
+    spread: Float[Array, " dim"]
+    members: Float[Array, "members weights"]
+    root: Float[Array, "weights weights"]  # of the first member's posterior covariance, RᵀR
+    prior_sd: Float[Array, " groups"]
+    converged: Bool[Array, ""]
+
+    def __call__(self, points: Points) -> AtPoints:
+        return self.likelihood.mean(self.latent_mean(points))
+
+    @precise()
+    def latent_mean(self, points: Points) -> AtPoints:
+        standard, members = self._standard(points), self.members.astype(jnp.float32)
+        each = [forward(weights, self.width, standard) for weights in members]
+        return jnp.stack(each).mean(axis=0).astype(points.dtype)
+
+    @precise()
+    def factors(self, points: Points) -> Float[Array, "points weights"]:
+        """The latent covariance is the product of these with their transpose."""
+        found = tangents(self.members[0].astype(jnp.float32), self.width, self._standard(points))
+        return (found @ self.root.astype(jnp.float32).T).astype(points.dtype)
+
+    def pulled(self, points: Points, by: AtPoints) -> Weights:
+        """The gradient of by·ξ(points) in the weights."""
+        standard, by = self._standard(points), by.astype(jnp.float32)
+        return jax.grad(lambda w: by @ forward(w, self.width, standard))(
+            self.members[0].astype(jnp.float32)
+        )
+
+    def latent_variance(self, points: Points) -> AtPoints:
+        return jax.lax.map(
+            lambda point: jnp.sum(self.factors(point[None]) ** 2), points, batch_size=BLOCK
+        )
+
+    def latent_covariance(self, a: Points, b: Points) -> Float[Array, "points m"]:
+        return self.factors(a) @ self.factors(b).T
+
+    def sample(self, key: PRNGKeyArray) -> Callable[[Points], AtPoints]:
+        with precise():
+            shift = jax.random.normal(key, self.root.shape[:1], jnp.float32) @ self.root.astype(
+                jnp.float32
+            )
+        return NetworkDraw(self, shift)
+
+    def moved(self, points: Points, shift: Weights) -> AtPoints:
+        """The change in ξ when the weights shift, to first order."""
+        standard, first = self._standard(points), self.members[0].astype(jnp.float32)
+        return jax.jvp(
+            lambda w: forward(w, self.width, standard), (first,), (shift.astype(first.dtype),)
+        )[1]
+
+    def _standard(self, points: Points) -> Points:
+        return ((points - self.centre) / self.spread).astype(jnp.float32)
+
+
+class NetworkDraw(eqx.Module):
+    network: Network
+    shift: Weights
+
+    @precise()
+    def __call__(self, points: Points) -> AtPoints:
+        network = self.network
+        return network.likelihood.mean(
+            network.latent_mean(points) + network.moved(points, self.shift)
+        )

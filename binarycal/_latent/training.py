@@ -1,0 +1,137 @@
+"""Train the networks of a `Network`, with the prior on their weights set by the evidence."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from binarycal._latent import linalg
+from binarycal._latent.data import Data, thinned
+from binarycal._latent.implicit import frozen
+from binarycal._latent.likelihoods import Likelihood
+from binarycal._latent.network import BLOCK, Network, Weights, forward, layer_shapes, tangents
+from binarycal._latent.precision import precise
+
+
+class Effort(NamedTuple):
+    members: int = 3
+    width: int = 24
+    rounds: int = 4  # of training; the prior is set anew between them
+    steps: int = 1100  # in a round
+    batch: int = 256
+
+    @classmethod
+    def at(cls, rows: int) -> "Effort":
+        """Each round passes through the table at least once, and more runs can fill more units."""
+        batch = max(256, 2 ** math.ceil(math.log2(rows / 512 / (1 + (rows > 2**19)))))
+        return cls(width=32 if rows > 2**16 else 24, batch=batch)
+
+    def brief(self) -> "Effort":
+        """Enough to choose the next runs by."""
+        return self._replace(members=1, rounds=2, steps=800)
+
+
+RATE = 0.02
+# The prior SD of a weight at the start, and for how many weights that guess counts in the evidence.
+PRIOR_SD, PRIOR_FREEDOM = 0.4, 2.0
+EVIDENCE_ROWS, CURVATURE_ROWS = 4096, 32768  # a larger table is thinned to these
+OUTPUT_SD = 5.0  # of the last bias
+
+
+@precise()
+def learn_network(key: PRNGKeyArray, data: Data, likelihood: Likelihood, effort: Effort) -> Network:
+    import optax
+
+    dtype, dim, width = data.inputs.dtype, data.inputs.shape[1], effort.width
+    data, total = frozen(data), data.trials.sum()
+    centre = data.trials @ data.inputs / total
+    spread = jnp.sqrt(data.trials @ (data.inputs - centre) ** 2 / total) + 1e-3
+    cumulative = jnp.cumsum(data.trials) / total
+    data = Data(((data.inputs - centre) / spread).astype(jnp.float32), data.outcomes, data.trials)
+    share, total = data.outcomes / jnp.maximum(data.trials, 1e-30), total.astype(jnp.float32)
+    group, initial = _layout(dim, width)
+    sizes = np.bincount(group)
+    start_key, batch_key = jax.random.split(key)
+    members = initial * jax.random.normal(start_key, (effort.members, len(group)), jnp.float32)
+    members = members.at[:, -1].set(likelihood.guess(data.outcomes.sum(), total))
+    # Each round sees the same trials, in batches that are drawn once.
+    count = min(effort.steps, max(2 * len(data) // effort.batch, 256))
+    levels = (jax.random.permutation(batch_key, count * effort.batch) + 0.5) / (
+        count * effort.batch
+    )
+    rows = jnp.searchsorted(cumulative, levels.astype(dtype)).reshape(count, effort.batch)
+    batches = data.inputs[rows], share[rows]
+    schedule = optax.warmup_cosine_decay_schedule(0.0, RATE, effort.steps // 10, effort.steps)
+    optimiser = optax.adam(schedule, b2=0.99)
+
+    def loss(weights: Weights, precision: Weights, index: Array) -> Array:
+        latent = forward(weights, width, batches[0][index])
+        fit = likelihood.log_likelihood(latent, batches[1][index], jnp.float32(1)).mean()
+        return 0.5 * precision @ weights**2 / total - fit
+
+    def train(members: Array, precision: Weights) -> Array:
+        def step(index: Array, state: tuple) -> tuple:
+            gradient = jax.vmap(jax.grad(loss), (0, None, None))(state[0], precision, index % count)
+            update, moments = optimiser.update(gradient, state[1])
+            return state[0] + update.astype(jnp.float32), moments
+
+        return jax.lax.fori_loop(0, effort.steps, step, (members, optimiser.init(members)))[0]
+
+    def root(weights: Weights, precision: Weights, rows: int) -> Array:
+        information = _information(weights, width, likelihood, thinned(data, rows), total)
+        rounding = 1e-6 * jnp.diagonal(information)
+        return linalg.whitener((information + jnp.diag(precision + rounding)).astype(dtype))
+
+    def one_round(number: Array, state: tuple) -> tuple:
+        members, precision = state
+        precision = jax.lax.cond(number > 0, by_evidence, lambda m, p: p, members, precision)
+        return train(members, precision[group]), precision
+
+    def by_evidence(members: Array, precision: Array) -> Array:
+        """MacKay's update: a group's variance is its squared weights over those it determines."""
+        variance = jnp.sum(root(members[0], precision[group], EVIDENCE_ROWS) ** 2, axis=0)
+        determined = sizes - precision * jnp.zeros(len(sizes), dtype).at[group].add(variance)
+        squares = (
+            jnp.zeros(len(sizes), dtype).at[group].add(jnp.mean(members**2, axis=0).astype(dtype))
+        )
+        found = (determined.clip(0) + PRIOR_FREEDOM) / (squares + PRIOR_FREEDOM * PRIOR_SD**2)
+        return found.at[-1].set(OUTPUT_SD**-2).astype(jnp.float32)
+
+    precision = jnp.full(len(sizes), PRIOR_SD**-2, jnp.float32).at[-1].set(OUTPUT_SD**-2)
+    members, precision = jax.lax.fori_loop(0, effort.rounds, one_round, (members, precision))
+    factor = root(members[0], precision[group], CURVATURE_ROWS).astype(jnp.float32)
+    converged = jnp.isfinite(members).all() & jnp.isfinite(factor).all()
+    return Network(likelihood, width, centre, spread, members, factor, precision**-0.5, converged)
+
+
+def _layout(
+    dim: int, width: int
+) -> tuple[Int[np.ndarray, " weights"], Float[np.ndarray, " weights"]]:
+    """Each weight's group, and its first SD. A group shares a prior SD; each input has one."""
+    sizes = [width] * dim + [math.prod(shape) for shape in layer_shapes(dim, width)[1:]]
+    starts = [dim**-0.5] * dim + [0.5, width**-0.5, 0.1, width**-0.5, 0.0]
+    return np.repeat(np.arange(len(sizes)), sizes), np.repeat(starts, sizes).astype(np.float32)
+
+
+def _information(
+    weights: Weights, width: int, likelihood: Likelihood, sample: Data, total: Array
+) -> Float[Array, "weights weights"]:
+    """The Gauss–Newton matrix of the sample, scaled to `total` trials."""
+    spare, trials = -len(sample) % BLOCK, sample.trials * total / sample.trials.sum()
+    inputs = jnp.pad(sample.inputs, [(0, spare), (0, 0)]).reshape(-1, BLOCK, sample.inputs.shape[1])
+    trials = jnp.pad(trials, (0, spare)).reshape(-1, BLOCK)
+
+    def add(index: Array, matrix: Array) -> Array:
+        curvature = trials[index] * likelihood.variance(
+            likelihood.mean(forward(weights, width, inputs[index]))
+        )
+        scaled = tangents(weights, width, inputs[index]) * jnp.sqrt(curvature)[:, None]
+        return matrix + scaled.T @ scaled
+
+    used = jnp.max(
+        jnp.where(trials.any(axis=1), jnp.arange(1, len(trials) + 1), 0)
+    )  # padding is last
+    return jax.lax.fori_loop(0, used, add, jnp.zeros((len(weights),) * 2, jnp.float32))
