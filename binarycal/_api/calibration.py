@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ import pandas as pd
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from binarycal._api.frames import prediction_table, runs_table
+from binarycal._api.plans import physical_plan
 from binarycal._campaign.proposals import propose
 from binarycal._campaign.rival_minima import compare
 from binarycal._display import summary
@@ -155,6 +156,26 @@ class Calibration(Result):
             A frame of controls and parameters, with a row for each run.
         """
         return labelled(self._layout.named, propose(self._fitted, n, seed))
+
+    def propose_physical(
+        self,
+        trials: int,
+        *,
+        parameters: str | Sequence[str] | None = None,
+        settings: Source | None = None,
+    ) -> pd.DataFrame:
+        """The physical trials that would most narrow θ*, on average over the posterior.
+
+        Args:
+            trials: how many in all; for counts, the exposure.
+            parameters: the names of those that matter. The default is all.
+            settings: a table of the controls' possible values. The default is a grid of them.
+
+        Returns:
+            A short frame of controls, and the trials to make at each. It prints with the SDs to
+            expect. Its `attrs` hold them under `sd`, with `undeterminable` and `notes`.
+        """
+        return physical_plan(self._fitted, self._record, trials, parameters, settings)
 
     def compare_minima(
         self,

@@ -1,5 +1,7 @@
 """A fit's runs and predictions, as frames under the user's names."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 
@@ -58,12 +60,19 @@ def runs_table(rows: Rows, inputs: Inputs, settings: Settings) -> pd.DataFrame:
         if settings.deterministic:
             table[outcome] = y / n
             continue
-        if amount is None or settings.frequency:
-            amount = "trials"
-            while amount in (*inputs.named.names, *settings.outcomes):
-                amount += "_"
+        amount = trials_name(None if settings.frequency else amount, inputs, settings)
         table[outcome] = y
         table[amount] = table.get(amount, pd.Series(np.nan, table.index)).fillna(
             pd.Series(n - y if settings.failures else n)
         )
     return table
+
+
+def trials_name(given: str | Sequence[str] | None, inputs: Inputs, settings: Settings) -> str:
+    """The user's name for the column of trials, or else one that is free."""
+    if isinstance(given, str):
+        return given
+    name = "trials"
+    while name in (*inputs.named.names, *settings.outcomes):
+        name += "_"
+    return name

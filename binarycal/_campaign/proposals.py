@@ -16,6 +16,7 @@ from binarycal._inference.nodes import sobol_points
 from binarycal._inference.term import Term
 from binarycal._limits import MAX_RUNS, check_count, check_seed
 from binarycal._problem.box import Box
+from binarycal._problem.function import Direct
 from binarycal._problem.options import Options
 from binarycal._runtime.compiling import compiled
 
@@ -43,21 +44,26 @@ def propose(fitted: Fitted, count: int, seed: int) -> Points:
     count, seed = check_count("n", count, 1, MAX_RUNS), check_seed(seed)
     if fitted.experiment.simulated is None:
         raise InputError("This fit was made from an exact function, so runs would add nothing.")
-    backend = fitted.backend
-    if fitted.settings.method == "paper":  # it has no posterior to steer by
-        constraint = {"constraint": None, "method": "bayes"}
-        fitted, _ = fit_experiment(
-            fitted.experiment, Options.among(vars(fitted.settings) | constraint)
-        )
-    if not fitted.draws.size:
-        raise InputError(
-            "The sampler failed, so there is nothing to steer by. Use a design instead."
-        )
+    backend, fitted = fitted.backend, to_steer_by(fitted)
     with on_host():
         term = fitted.weighed(fitted.best, backend).term
     return next_runs(
         Belief(fitted, term, fitted.flat_draws, fitted.log_density.ravel()), count, seed
     )
+
+
+def to_steer_by(fitted: Fitted) -> Fitted:
+    """The paper's method has no posterior, so its data are fitted again by the default."""
+    if fitted.settings.method == "paper":
+        options = Options.among(vars(fitted.settings) | {"constraint": None, "method": "bayes"})
+        simulator = fitted.simulator if fitted.experiment.simulated is None else None
+        lent = simulator.function.given if isinstance(simulator, Direct) else simulator and fitted
+        fitted, _ = fit_experiment(fitted.experiment, options, lent)
+    if not fitted.draws.size:
+        raise InputError(
+            "The sampler failed, so there is nothing to steer by. Use a design instead."
+        )
+    return fitted
 
 
 def next_runs(belief: Belief, count: int, seed: int, failed_runs: int = 0) -> Points:

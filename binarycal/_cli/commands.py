@@ -1,6 +1,7 @@
 """One function a command. Each checks where it will write before it starts to work."""
 
 import json as json_module
+import math
 import os
 import runpy
 import sys
@@ -56,10 +57,26 @@ def design(controls: Ranges = (), parameters: Ranges = (), **options: Any) -> No
     _write(bc.design(ranges, **options), **outputs)
 
 
-def propose(saved: str, size: int, **options: Any) -> None:
-    outputs = _outputs(options, [saved])
+def propose(saved: str, size: int | None = None, physical: bool = False, **options: Any) -> None:
+    outputs = _outputs(options, [saved, options.get("settings")])
+    if not physical and options.keys() & {"parameters", "settings"}:
+        raise bc.InputError("--parameter and --settings are for physical trials. Add --physical.")
+    if not physical and size is None:
+        raise bc.InputError("Say how many runs with --size, or plan real trials with --physical.")
     bc.enable_cache()
-    _write(bc.load(saved).propose(size, **options), **outputs)
+    fit = bc.load(saved)
+    if size is not None and not physical:
+        return _write(fit.propose(size, **options), **outputs)
+    from binarycal._api.plans import explanation  # this loads JAX
+
+    if size is None:
+        record = fit.to_dict()
+        outcomes = record["settings"]["outcome"]
+        each = len(outcomes) if isinstance(outcomes, list) else 1
+        size = math.ceil(record["data"]["physical"]["trials"] / each)
+    options.pop("seed", None)  # a plan draws nothing at random
+    _write(table := fit.propose_physical(size, **options), **outputs)
+    print(explanation(table), file=sys.stderr)
 
 
 def study(problem: str, **options: Any) -> None:

@@ -87,9 +87,23 @@ def make_parser() -> argparse.ArgumentParser:
     sub.add_argument("--replicates", type=int, metavar="N", help="runs at each setting (1)")
     _table(sub)
 
-    sub = command("propose", "write the next settings to run, from a saved result")
+    sub = command(
+        "propose", "write the next simulator runs, or physical trials, from a saved result"
+    )
     sub.add_argument("saved", help="a file written by --save")
-    sub.add_argument("--size", type=int, required=True, metavar="N", help="how many runs")
+    sub.add_argument("--size", type=int, metavar="N", help="how many runs, or physical trials")
+    group = sub.add_argument_group("physical trials")
+    group.add_argument(
+        "--physical", action="store_true", help="plan real trials; by default as many as so far"
+    )
+    group.add_argument(
+        "--parameter",
+        dest="parameters",
+        action="append",
+        metavar="NAME",
+        help="one that matters; repeat for each (all)",
+    )
+    group.add_argument("--settings", metavar="FILE", help="a table of the possible settings")
     _table(sub)
 
     sub = command("study", "measure accuracy and coverage over many simulated data sets")

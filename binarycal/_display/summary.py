@@ -117,8 +117,8 @@ def warning_lines(record: Record) -> list[str]:
 
 
 def as_text(record: Record, warnings: bool = True) -> str:
-    lines = [_wrapped(headline(record)), "", aligned(parameter_rows(record)), ""]
-    lines += map(_wrapped, remarks(record) + (warning_lines(record) if warnings else []))
+    lines = [wrapped(headline(record)), "", aligned(parameter_rows(record)), ""]
+    lines += map(wrapped, remarks(record) + (warning_lines(record) if warnings else []))
     return "\n".join(lines)
 
 
@@ -127,7 +127,7 @@ def aligned(rows: list[list[str]]) -> str:
     return "\n".join("   ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
 
 
-def _wrapped(line: str) -> str:
+def wrapped(line: str) -> str:
     return textwrap.fill(line, 100, subsequent_indent="  ")
 
 

@@ -76,6 +76,9 @@ class Host(Backend):
     def derivatives(self, function: Callable[..., Any], theta: Any, reach: Any) -> tuple[Any, Any]:
         return differences(function, theta, np.clip(SPAN_SHARE * reach, *SPANS))
 
+    def following(self, minimum: Any, gradient: Any, hessian: Any) -> Any:
+        return minimum
+
 
 HOST = Host()
 

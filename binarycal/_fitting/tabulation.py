@@ -12,7 +12,7 @@ from binarycal._fitting.host import on_host
 from binarycal._fitting.interpolation import NUGGETS, fit_grid, unexplained
 from binarycal._fitting.model import Model
 from binarycal._fitting.stages import draw
-from binarycal._inference.nodes import sobol_points
+from binarycal._inference.nodes import farthest, sobol_points
 from binarycal._latent.grid import GridSurface
 from binarycal._problem.function import Direct, Function
 from binarycal._problem.priors import Prior
@@ -90,11 +90,11 @@ def _settings(exact: Direct, targets: Any, theta: Points) -> tuple[Points, Point
     box, used = exact.function.inputs.controls, np.flatnonzero(targets.weights > 0)
     if len(used) > MOST_SETTINGS or not exact.only_settings:
         nodes, most = targets.nodes[used], min(SETTINGS_A_CONTROL * box.width, MOST_SETTINGS)
-        used = used[_farthest(nodes, nodes.mean(axis=0, keepdims=True) + 1, most)]
+        used = used[farthest(nodes, nodes.mean(axis=0, keepdims=True) + 1, most)]
     x, anchors = exact.controls_at(targets.nodes)[used], targets.nodes[used]
     more = box.place(sobol_points(256, len(box)))
     more = more[
-        _farthest(
+        farthest(
             box.to_unit(more), anchors, min(LEAST_SETTINGS * box.width, MOST_SETTINGS) - len(x)
         )
     ]
@@ -103,18 +103,6 @@ def _settings(exact: Direct, targets: Any, theta: Points) -> tuple[Points, Point
             exact.table(more, theta)
             return np.vstack([x, more]), np.vstack([anchors, box.to_unit(more)])
     return x, anchors
-
-
-def _farthest(candidates: Points, taken: Points, count: int) -> list[int]:
-    """One after another, the candidate that is farthest from all that are taken."""
-    from scipy.spatial.distance import cdist
-
-    gaps = cdist(candidates, taken).min(axis=1)
-    chosen: list[int] = []
-    while len(chosen) < count and gaps.max() > 1e-6:
-        chosen.append(int(gaps.argmax()))
-        gaps = np.minimum(gaps, np.linalg.norm(candidates - candidates[chosen[-1]], axis=1))
-    return chosen
 
 
 def _candidates(drawn: Points, best: Any, rng: np.random.Generator) -> Points:

@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 from binarycal._inference.curves import Curve, curve_at
 from binarycal._inference.emulator import AtNodes, Nodes, Theta
 from binarycal._latent import linalg
-from binarycal._latent.implicit import frozen
+from binarycal._latent.implicit import frozen, moving_with
 
 Thetas = Float[Any, "batch parameters"]  # a JAX or a NumPy array
 OfBatch = Callable[[Thetas], Float[Any, "batch ..."]]
@@ -79,6 +79,12 @@ class Backend:
         slope = jax.grad(lambda point: function(point[None])[0])
         hessian, gradient = jax.vmap(jax.jacfwd(lambda t: (slope(t),) * 2, has_aux=True))(theta)
         return gradient, hessian
+
+    def following(self, minimum: Theta, gradient: Theta, hessian: Array) -> Theta:
+        """`minimum`, moving with the data so that the gradient stays zero, but not off a bound."""
+        free = (minimum > 0) & (minimum < 1)
+        inverse = linalg.pseudo_inverse(jnp.nan_to_num(hessian) * jnp.outer(free, free))
+        return moving_with(minimum, -inverse @ jnp.where(free, gradient, 0.0))
 
 
 TRACED = Backend()

@@ -75,3 +75,17 @@ def nearest(points: Float[Array, "rows dim"], nodes: Float[Array, "nodes dim"]) 
         return jnp.argmin(sum((a - b) ** 2 for a, b in zip(point, nodes.T, strict=True)))
 
     return jax.lax.map(closest, points, batch_size=4096)
+
+
+def farthest(
+    candidates: Float[np.ndarray, "n dim"], taken: Float[np.ndarray, "m dim"], count: int
+) -> list[int]:
+    """One after another, the candidate that is farthest from all that are taken."""
+    from scipy.spatial.distance import cdist
+
+    gaps = cdist(candidates, taken).min(axis=1)
+    chosen: list[int] = []
+    while len(chosen) < count and gaps.max() > 1e-6:
+        chosen.append(int(gaps.argmax()))
+        gaps = np.minimum(gaps, np.linalg.norm(candidates - candidates[chosen[-1]], axis=1))
+    return chosen

@@ -8,20 +8,20 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from binarycal._errors import InputError
-from binarycal._inference.backend import TRACED, Thetas
+from binarycal._inference.backend import TRACED, OfBatch, Thetas
 from binarycal._inference.choices import DRAWS, EMULATORS, Rank
 from binarycal._inference.emulator import Emulator, Simulator, Theta, has_converged
 from binarycal._inference.minimise import Minima, search
 from binarycal._inference.misfit import Misfit
 from binarycal._inference.nodes import Measure
-from binarycal._inference.objective import L2Objective, fitted_distance
+from binarycal._inference.objective import L2Objective, Matrix, fitted_distance
 from binarycal._inference.sampler import Samples, sample
 from binarycal._inference.sizes import NETWORK_ROWS, parameter_count, resolve_rank, start_count
 from binarycal._inference.term import Term
 from binarycal._inference.weighing import survey, weigh
 from binarycal._latent.data import Data
 from binarycal._latent.evidence import learn_gp
-from binarycal._latent.implicit import frozen
+from binarycal._latent.implicit import frozen, moving_with
 from binarycal._latent.kernels import Matern, Separable, as_leaf
 from binarycal._latent.likelihoods import BINOMIAL, Likelihood
 from binarycal._latent.precision import precise
@@ -42,6 +42,8 @@ class Posterior(NamedTuple):
     emulator_share: Float[Array, " parameters"]
     mean_fits: Bool[Array, ""]  # false where the mean lies between modes, or inside a bent ridge
     converged: Bool[Array, ""]
+    mean: Theta
+    covariance: Matrix
 
 
 @precise()
@@ -63,6 +65,10 @@ def posterior(
 
     The temperature s² = Var(Δ) / 4Δ carries the physical noise and the emulator's error.
 
+    First derivatives of `mean` and `covariance` reach both tables, and whatever the function or
+    the prior closes over, by d E f = Cov(f, d log posterior). The choice of centres, each
+    row's nearest node and a network's features are held fixed.
+
     Args:
         key: drives the sampler.
         physical: the real rows, on the unit cube.
@@ -77,7 +83,7 @@ def posterior(
         draws: how many, at least.
 
     Returns:
-        `samples.draws` by chain, `samples.finished`, `log_term`, `minima`, `objective`, the
+        `mean`, `covariance`, `samples.draws` by chain, `samples.finished`, `log_term`, `minima`, `objective`, the
         surfaces `physical` and `emulator`, and `converged`.
     """
     if method not in ("bayes", "likelihood"):
@@ -85,7 +91,6 @@ def posterior(
     if emulator not in EMULATORS:
         raise InputError(f"Unknown emulator {emulator!r}; choose one of {', '.join(EMULATORS)}.")
     count, controls = parameter_count(physical, simulated, parameters), physical.inputs.shape[1]
-    physical, simulated = frozen((physical, simulated))
     eta = learn_physical(physical, likelihood, rank)
     if isinstance(simulated, Data):
         if emulator == "network" or (emulator == rank == "auto" and len(simulated) > NETWORK_ROWS):
@@ -101,7 +106,7 @@ def posterior(
         values = weighed.log_term(theta)
         return values if log_prior is None else values + jax.vmap(log_prior)(theta)
 
-    samples = sample(TRACED, key, log_density, None, weighed.lowest, draws)
+    samples = sample(TRACED, key, lambda t: frozen(log_density(t)), None, weighed.lowest, draws)
     distance = fitted_distance(TRACED, physical, eta, simulated, measure)
     return Posterior(
         samples,
@@ -113,7 +118,17 @@ def posterior(
         weighed.misfit,
         *survey(jnp, weighed, samples),
         eta.converged & has_converged(simulated),
+        *_moments(samples, log_density),
     )
+
+
+def _moments(samples: Samples, log_density: OfBatch) -> tuple[Theta, Matrix]:
+    """Each draw's weight moves as its density does, so that d E f = Cov(f, d log density)."""
+    theta = frozen(samples.draws).reshape(-1, samples.draws.shape[-1])
+    weights = jax.nn.softmax(moving_with(jnp.zeros_like(theta[:, 0]), log_density(theta)))
+    weights *= jnp.where(samples.finished, 1, jnp.nan).astype(weights.dtype)
+    centred = theta - (mean := weights @ theta)
+    return mean, centred.T * weights @ centred
 
 
 def learn_physical(data: Data, likelihood: Likelihood, rank: Rank) -> Surface:

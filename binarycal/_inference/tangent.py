@@ -39,7 +39,7 @@ class Tangent(eqx.Module):
         if loss.deviance and not loss.clustered:  # so that an exact simulator gives Bayes' rule
             noise = curvature * widening(targets.freedom) / targets.trials.sum()
         noise += score @ error @ score.T
-        steepness, axes = linalg.eigh(curvature)
+        steepness, axes = linalg.spectrum(curvature)
         steepness = jnp.maximum(steepness, 1e-6 * steepness[-1] + 1e-30)
         whitener = axes.T / jnp.sqrt(steepness)[:, None]
         noise = whitener @ noise @ whitener.T
@@ -47,7 +47,7 @@ class Tangent(eqx.Module):
         # such a direction's noise is not set against that of others.
         own = jnp.diagonal(noise)
         firm = 1 / (1 + (RANGE_PRECISION * own / steepness) ** 2)
-        values, axes = linalg.eigh(
+        values, axes = linalg.spectrum(
             noise * jnp.sqrt(jnp.outer(firm, firm)) + jnp.diag((1 - firm) * own)
         )
         values = jnp.maximum(values, LEAST_NOISE * values[-1] + 1e-30)

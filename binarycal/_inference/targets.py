@@ -55,7 +55,7 @@ def debiased_targets(
     latent = eta.latent_covariance(nodes, nodes)
     balance, moved = weights, jnp.zeros_like(weights)
     if not as_observed:
-        balance = _balancing_weights(nodes, weights, trials * (weights @ slope))
+        balance = balancing_weights(nodes, weights, trials * (weights @ slope))
         centres = (
             jax.vmap(total, 1, 1)(physical.trials[:, None] * physical.inputs) / divisor[:, None]
         )
@@ -88,7 +88,7 @@ def debiased_targets(
     )
 
 
-def _balancing_weights(nodes: Nodes, weights: AtNodes, information: AtNodes) -> AtNodes:
+def balancing_weights(nodes: Nodes, weights: AtNodes, information: AtNodes) -> AtNodes:
     """Weights on the nodes that have data, which best reproduce the measure for their noise.
 
     This is kernel quadrature. With many trials and one control it tends to the trapezoid rule.

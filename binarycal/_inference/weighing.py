@@ -75,16 +75,17 @@ def weigh(
         lowest = search(backend, losses, parameters, start_count(parameters), dtype).theta
     else:
         lowest = best[None]
-    slope = backend.derivatives(losses, lowest[:1], backend.xp.ones_like(lowest[:1, 0]))[0][0]
+    slope, bend = backend.derivatives(losses, lowest[:1], backend.xp.ones_like(lowest[:1, 0]))
+    best = backend.following(lowest[0], slope[0], bend[0])
     term, gap, error = backend.call(
-        make_term, loss, lowest[0], *_secants(backend, values, lowest[0]), slope
+        make_term, loss, best, *secants(backend, values, best), slope[0]
     )
     parts = backend.each(Term.parts, term)
     return Weighed(term, gap, error, lowest, lambda t: parts(backend.snapped(t), values(t)))
 
 
-def _secants(backend: Backend, values: OfBatch, best: Theta) -> tuple[AtNodes, Array]:
-    """The curve at θ̂ and its derivatives, from one side where the other is impossible."""
+def secants(backend: Backend, values: OfBatch, best: Theta) -> tuple[AtNodes, Array]:
+    """The curve at a θ and its derivatives, from one side where the other is impossible."""
     xp, count = backend.xp, len(best)
     steps = xp.asarray(np.diag(np.maximum(backend.steps, np.full(count, SECANT))), best.dtype)
     points = backend.snapped(xp.clip(xp.vstack([best, best + steps, best - steps]), 0, 1))

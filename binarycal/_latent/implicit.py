@@ -30,3 +30,14 @@ def implicit_root(residual: Map, root: Vector, inverse_jacobian: Map) -> Vector:
         )
 
     return jax.lax.custom_root(residual, frozen(root), lambda _, found: found, tangent_solve)
+
+
+@jax.custom_jvp
+def moving_with(value: Array, change: Array) -> Array:
+    """`value`, with the first derivatives of `change`, which is computed only for their sake."""
+    return value
+
+
+@moving_with.defjvp
+def _moving_with_jvp(primals: tuple[Array, Array], tangents: tuple) -> tuple[Array, Array]:
+    return moving_with(*primals), tangents[1]

@@ -33,6 +33,22 @@ def eigh(matrix: Square) -> tuple[Float[Array, " n"], Square]:
     return _in_turn(lambda m: tuple(jnp.linalg.eigh(m)), jax.lax.stop_gradient(matrix))
 
 
+@jax.custom_jvp
+def spectrum(matrix: Square) -> tuple[Float[Array, " n"], Square]:
+    """`eigh` with derivatives. Axes whose eigenvalues are equal do not turn into each other."""
+    return eigh(matrix)
+
+
+@spectrum.defjvp
+@precise()
+def _spectrum_jvp(primals: tuple[Square], tangents: tuple[Square]) -> tuple[tuple, tuple]:
+    values, axes = spectrum(*primals)
+    change, gaps = axes.T @ tangents[0] @ axes, values - values[:, None]
+    apart = jnp.abs(gaps) > jnp.finfo(gaps.dtype).eps ** 0.5 * jnp.abs(values).max()
+    turning = jnp.where(apart, 1 / jnp.where(apart, gaps, 1.0), 0.0)
+    return (values, axes), (jnp.diagonal(change), axes @ (turning * change))
+
+
 def pseudo_inverse(matrix: Square) -> Square:
     """Of any square matrix, with no derivatives."""
     return _in_turn(lambda m: jnp.linalg.pinv(m), jax.lax.stop_gradient(matrix))

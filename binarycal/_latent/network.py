@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from binarycal._latent.implicit import frozen
 from binarycal._latent.likelihoods import Likelihood
 from binarycal._latent.precision import precise
 
@@ -70,15 +71,13 @@ class Network(eqx.Module):
     @precise()
     def factors(self, points: Points) -> Float[Array, "points weights"]:
         """The latent covariance is the product of these with their transpose."""
-        found = tangents(self.members[0].astype(jnp.float32), self.width, self._standard(points))
+        found = tangents(self._first, self.width, self._standard(points))
         return (found @ self.root.astype(jnp.float32).T).astype(points.dtype)
 
     def pulled(self, points: Points, by: AtPoints) -> Weights:
         """The gradient of by·ξ(points) in the weights."""
         standard, by = self._standard(points), by.astype(jnp.float32)
-        return jax.grad(lambda w: by @ forward(w, self.width, standard))(
-            self.members[0].astype(jnp.float32)
-        )
+        return jax.grad(lambda w: by @ forward(w, self.width, standard))(self._first)
 
     def latent_variance(self, points: Points) -> AtPoints:
         return jax.lax.map(
@@ -97,10 +96,15 @@ class Network(eqx.Module):
 
     def moved(self, points: Points, shift: Weights) -> AtPoints:
         """The change in ξ when the weights shift, to first order."""
-        standard, first = self._standard(points), self.members[0].astype(jnp.float32)
+        standard, first = self._standard(points), self._first
         return jax.jvp(
             lambda w: forward(w, self.width, standard), (first,), (shift.astype(first.dtype),)
         )[1]
+
+    @property
+    def _first(self) -> Weights:
+        """The member whose tangents are the features. They do not move with the data."""
+        return frozen(self.members[0]).astype(jnp.float32)
 
     def _standard(self, points: Points) -> Points:
         return ((points - self.centre) / self.spread).astype(jnp.float32)

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from binarycal._latent import linalg
 from binarycal._latent.data import Data, thinned
-from binarycal._latent.implicit import frozen
+from binarycal._latent.implicit import frozen, moving_with
 from binarycal._latent.likelihoods import Likelihood
 from binarycal._latent.network import BLOCK, Network, Weights, forward, layer_shapes, tangents
 from binarycal._latent.precision import precise
@@ -46,11 +46,15 @@ def learn_network(key: PRNGKeyArray, data: Data, likelihood: Likelihood, effort:
     import optax
 
     dtype, dim, width = data.inputs.dtype, data.inputs.shape[1], effort.width
-    data, total = frozen(data), data.trials.sum()
+    given, data = data, frozen(data)
+    total = data.trials.sum()
     centre = data.trials @ data.inputs / total
     spread = jnp.sqrt(data.trials @ (data.inputs - centre) ** 2 / total) + 1e-3
     cumulative = jnp.cumsum(data.trials) / total
-    data = Data(((data.inputs - centre) / spread).astype(jnp.float32), data.outcomes, data.trials)
+    given = Data(
+        ((given.inputs - centre) / spread).astype(jnp.float32), given.outcomes, given.trials
+    )
+    data = frozen(given)
     share, total = data.outcomes / jnp.maximum(data.trials, 1e-30), total.astype(jnp.float32)
     group, initial = _layout(dim, width)
     sizes = np.bincount(group)
@@ -80,8 +84,10 @@ def learn_network(key: PRNGKeyArray, data: Data, likelihood: Likelihood, effort:
 
         return jax.lax.fori_loop(0, effort.steps, step, (members, optimiser.init(members)))[0]
 
-    def root(weights: Weights, precision: Weights, rows: int) -> Array:
-        information = _information(weights, width, likelihood, thinned(data, rows), total)
+    def root(weights: Weights, precision: Weights, table: Data, rows: int) -> Array:
+        information = _information(
+            weights, width, likelihood, thinned(table, rows), table.trials.sum()
+        )
         rounding = 1e-6 * jnp.diagonal(information)
         return linalg.whitener((information + jnp.diag(precision + rounding)).astype(dtype))
 
@@ -92,7 +98,7 @@ def learn_network(key: PRNGKeyArray, data: Data, likelihood: Likelihood, effort:
 
     def by_evidence(members: Array, precision: Array) -> Array:
         """MacKay's update: a group's variance is its squared weights over those it determines."""
-        variance = jnp.sum(root(members[0], precision[group], EVIDENCE_ROWS) ** 2, axis=0)
+        variance = jnp.sum(root(members[0], precision[group], data, EVIDENCE_ROWS) ** 2, axis=0)
         determined = sizes - precision * jnp.zeros(len(sizes), dtype).at[group].add(variance)
         squares = (
             jnp.zeros(len(sizes), dtype).at[group].add(jnp.mean(members**2, axis=0).astype(dtype))
@@ -102,7 +108,15 @@ def learn_network(key: PRNGKeyArray, data: Data, likelihood: Likelihood, effort:
 
     precision = jnp.full(len(sizes), PRIOR_SD**-2, jnp.float32).at[-1].set(OUTPUT_SD**-2)
     members, precision = jax.lax.fori_loop(0, effort.rounds, one_round, (members, precision))
-    factor = root(members[0], precision[group], CURVATURE_ROWS).astype(jnp.float32)
+    factor = root(members[0], precision[group], given, CURVATURE_ROWS).astype(jnp.float32)
+    # For derivatives, the mean follows the data by a Newton step of the first member.
+    score = jax.grad(
+        lambda w: likelihood.log_likelihood(
+            forward(w, width, given.inputs), given.outcomes, given.trials
+        ).sum()
+    )(members[0])
+    step = effort.members * frozen(factor).T @ (frozen(factor) @ score)
+    members = members.at[0].set(moving_with(members[0], step))
     converged = jnp.isfinite(members).all() & jnp.isfinite(factor).all()
     return Network(likelihood, width, centre, spread, members, factor, precision**-0.5, converged)
 
@@ -124,14 +138,13 @@ def _information(
     inputs = jnp.pad(sample.inputs, [(0, spare), (0, 0)]).reshape(-1, BLOCK, sample.inputs.shape[1])
     trials = jnp.pad(trials, (0, spare)).reshape(-1, BLOCK)
 
-    def add(index: Array, matrix: Array) -> Array:
-        curvature = trials[index] * likelihood.variance(
-            likelihood.mean(forward(weights, width, inputs[index]))
-        )
-        scaled = tangents(weights, width, inputs[index]) * jnp.sqrt(curvature)[:, None]
-        return matrix + scaled.T @ scaled
+    def add(matrix: Array, points: Array, trials: Array) -> Array:
+        variance = likelihood.variance(likelihood.mean(forward(weights, width, points)))
+        features = tangents(weights, width, points)
+        return matrix + (features * (trials * variance)[:, None]).T @ features
 
-    used = jnp.max(
-        jnp.where(trials.any(axis=1), jnp.arange(1, len(trials) + 1), 0)
-    )  # padding is last
-    return jax.lax.fori_loop(0, used, add, jnp.zeros((len(weights),) * 2, jnp.float32))
+    def step(matrix: Array, block: tuple[Array, Array]) -> tuple[Array, None]:
+        return jax.lax.cond(block[1].any(), add, lambda *_: matrix, matrix, *block), None
+
+    empty = jnp.zeros((len(weights),) * 2, jnp.float32)
+    return jax.lax.scan(jax.checkpoint(step), empty, (inputs, trials))[0]

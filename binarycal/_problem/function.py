@@ -203,9 +203,9 @@ class Direct:
 
 def at_nodes(box: Box, settings: Points, nodes: Points, only_settings: bool) -> Points:
     """Nodes in the user's units, free of the rounding in the way to the cube and back."""
-    count = len(settings)
-    if len(nodes) >= count and np.abs(nodes[:count] - box.to_unit(settings)).max() < SAME_VALUE:
-        return np.pad(settings, [(0, len(nodes) - count), (0, 0)], mode="edge")
+    padded = np.pad(settings, [(0, max(len(nodes) - len(settings), 0)), (0, 0)], mode="edge")
+    if len(padded) == len(nodes) and np.abs(nodes - box.to_unit(padded)).max() < SAME_VALUE:
+        return padded
     x = box.from_unit(nodes, clip=False)
     for variable, column, observed in zip(box.variables, x.T, settings.T, strict=True):
         values = np.unique(observed[observed > 0] if variable.log else observed)

@@ -126,6 +126,15 @@ class Variable:
         """Values across the range, in order, for a plot."""
         return np.clip(self.at(np.linspace(0, 1, most)), self.low, self.high)
 
+    def choices(self, most: int) -> Values:
+        """Round values across the range, at which an experiment could be made."""
+        values = self.path(most)
+        digits = 1 - np.floor(np.log10(np.gradient(values))).astype(int)
+        rounded = np.clip(
+            [*map(round, values[1:-1].tolist(), digits[1:].tolist())], *values[[0, -1]]
+        )
+        return np.unique([*rounded, self.low, self.high, self.place(np.zeros(()))])
+
     def labels(self, values: Values) -> Any:
         """For a table."""
         return values
@@ -208,6 +217,9 @@ class Category(Whole):
     @property
     def stated(self) -> Any:
         return {"levels": list(self.levels)}
+
+    def choices(self, most: int) -> Values:
+        return np.arange(len(self.levels), dtype=float)
 
     def to_unit(self, values: Values, xp: ModuleType = np) -> list[Values]:
         if self.width == 1:
