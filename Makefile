@@ -29,7 +29,7 @@ paper: $(VENV)/.installed-test
 
 # Refresh the outputs that the notebooks are stored with.
 notebooks: $(VENV)/.installed-test
-	PYTHONWARNINGS=ignore:IProgress PATH="$(abspath $(BIN)):$$PATH" \
+	TQDM_DISABLE=1 PYTHONWARNINGS=ignore:IProgress PATH="$(abspath $(BIN)):$$PATH" \
 		jupyter execute --inplace notebooks/*.ipynb
 
 $(BIN)/python:

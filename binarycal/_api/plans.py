@@ -18,7 +18,7 @@ from binarycal._fitting.intervals import LEVEL
 from binarycal._limits import MAX_COUNT, check_count
 from binarycal._problem.experiment import read_points
 from binarycal._problem.inputs import labelled
-from binarycal._runtime.progress import stage
+from binarycal._runtime.progress import progress
 from binarycal._tables.table import Source
 from binarycal._text import listed, printable, quoted
 from binarycal._verdicts.record import Record
@@ -54,7 +54,7 @@ def physical_plan(
     box, names = inputs.among(inputs.x_columns), inputs.parameters.names
     wanted = _wanted(parameters, names)
     places = None if settings is None or not len(box) else _listed(fitted, settings)
-    with stage("Planning the trials", True):
+    with progress("Planning the trials", True):
         fitted = to_steer_by(fitted)
         plan = plan_trials(fitted, total, wanted, places, record.settings.priors)
     column = trials_name(fitted.settings.trials, inputs, fitted.settings)

@@ -20,7 +20,7 @@ from binarycal._fitting.stages import draw
 from binarycal._inference.weighing import survey
 from binarycal._problem.experiment import Experiment
 from binarycal._problem.options import Options, Settings
-from binarycal._runtime.progress import counter
+from binarycal._runtime.progress import progress
 from binarycal._storage.run_store import Ledger, open_ledger
 from binarycal._tables.files import PathLike
 from binarycal._tables.rows import collapse
@@ -57,7 +57,7 @@ def run_loop(start: Experiment, options: Options, campaign: Campaign) -> tuple[F
     batch = int(np.clip(budget // BATCHES, *BATCH_RUNS)) if campaign.vectorized else None
     with (
         open_ledger(campaign.store, _identity(start, options, campaign.exposure)) as ledger,
-        counter("Runs", budget, options.progress) as advance,
+        progress("Runs", options.progress, budget) as advance,
     ):
         if ledger.planned() > budget:
             raise InputError(

@@ -11,8 +11,9 @@ from binarycal._campaign.allocation import Shares, allocate, whole_numbers
 from binarycal._campaign.prospects import Points, possible_settings, prospects
 from binarycal._fitting.fitted import Fitted
 from binarycal._fitting.host import HOST, on_host
-from binarycal._inference.nodes import farthest
 from binarycal._inference.outlook import Outlook, expected_covariances, vagueness
+from binarycal._inference.points import farthest
+from binarycal._runtime.compiling import compiled
 
 PerParameter = Float[np.ndarray, " parameters"]
 
@@ -49,7 +50,7 @@ def plan_trials(
     planned = max(total, fitted.experiment.physical.trials.sum() / inputs.outcomes)
 
     def criterion(shares: Shares) -> tuple[float, Shares]:
-        value, slope = HOST.call(vagueness, outlook, found.at_nodes(planned * shares), wanted)
+        value, slope = compiled(vagueness)(outlook, found.at_nodes(planned * shares), wanted)
         return value, planned * np.sum(slope[found.node] * found.worth, axis=1)
 
     def variances(outlook: Outlook, trials: Shares) -> Float[np.ndarray, "draws parameters"]:

@@ -12,7 +12,7 @@ from binarycal._fitting.model import Model
 from binarycal._fitting.modes import find_modes
 from binarycal._fitting.pipeline import fit_experiment
 from binarycal._inference.acquisition import EXPLORE_EVERY, PICKS, PLAUSIBLE, choose_runs
-from binarycal._inference.nodes import sobol_points
+from binarycal._inference.points import sobol_points
 from binarycal._inference.term import Term
 from binarycal._limits import MAX_RUNS, check_count, check_seed
 from binarycal._problem.box import Box

@@ -11,8 +11,8 @@ from binarycal._fitting.fitted import Fitted
 from binarycal._fitting.host import HOST
 from binarycal._inference.curves import Curve
 from binarycal._inference.dependence import INDEPENDENT
-from binarycal._inference.nodes import sobol_points
 from binarycal._inference.outlook import OnMeasure, OnRows, Outlook
+from binarycal._inference.points import sobol_points
 from binarycal._inference.tangent import RANGE_PRECISION
 from binarycal._inference.weighing import Weighed, loss_targets, secants
 from binarycal._latent.surface import Surface

@@ -25,7 +25,6 @@ def calibrate(
     physical: str, simulated: list[str], parameters: Ranges, controls: Ranges = (), **options: Any
 ) -> None:
     outputs = _outputs(options, [physical, simulated])
-    bc.enable_cache()
     options |= {"controls": _by_name(controls), "parameters": _by_name(parameters)}
     try:
         fit = bc.calibrate(physical, simulated, **options)
@@ -39,13 +38,11 @@ def calibrate(
 
 def example(name: str, **options: Any) -> None:
     outputs = _outputs(options, [])
-    bc.enable_cache()
     _present(bc.example(name, **options), **outputs)
 
 
 def show(saved: str, **options: Any) -> None:
     outputs = _outputs(options, [saved])
-    bc.enable_cache()
     _present(bc.load(saved), **outputs)
 
 
@@ -63,7 +60,6 @@ def propose(saved: str, size: int | None = None, physical: bool = False, **optio
         raise bc.InputError("--parameter and --settings are for physical trials. Add --physical.")
     if not physical and size is None:
         raise bc.InputError("Say how many runs with --size, or plan real trials with --physical.")
-    bc.enable_cache()
     fit = bc.load(saved)
     if size is not None and not physical:
         return _write(fit.propose(size, **options), **outputs)
@@ -84,7 +80,6 @@ def study(problem: str, **options: Any) -> None:
     if problem.endswith(".py"):
         raise bc.InputError(f"Name the problem in that file too: {printable(problem)}:NAME.")
     outputs = _outputs(options, [script])
-    bc.enable_cache()
     found = bc.study(_users_problem(script, name) if script else problem, **options)
     table = found.summary()
     if "output" in outputs:

@@ -17,7 +17,7 @@ from binarycal._errors import CalibrationWarning, InputError
 from binarycal._fitting.fitted import Fitted
 from binarycal._fitting.host import on_host
 from binarycal._inference.emulator import Emulator
-from binarycal._inference.nodes import sobol_points
+from binarycal._inference.points import sobol_points
 from binarycal._inference.term import Term
 from binarycal._latent.network import Network
 from binarycal._latent.precision import precise

@@ -20,7 +20,7 @@ from binarycal._inference.curves import Curve
 from binarycal._problem.function import Direct
 from binarycal._runtime.compiling import compiled, computing, in_blocks
 
-BLOCK = 256  # values of θ in one call of a program
+BLOCK = 128  # values of θ in one call of a program
 # Differences span a share of a search's last step, within these bounds on the unit cube. So they
 # start wide enough for a solver's noise, and end narrow enough for a sharp minimum.
 SPAN_SHARE, SPANS = 0.3, (1e-6, 3e-3)
@@ -48,7 +48,7 @@ class Host(Backend):
         return np.linalg.eigh(matrices)
 
     def call(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        return compiled(function)(*arguments)
+        return compiled(function)(*arguments, once=True)
 
     def each(self, function: Callable[..., Any], fixed: PyTree) -> Callable[..., Any]:
         @functools.cache

@@ -11,8 +11,8 @@ from binarycal._fitting.host import HOST, Host
 from binarycal._fitting.padding import padded, padded_clusters
 from binarycal._inference.dependence import Dependence
 from binarycal._inference.emulator import Emulator
-from binarycal._inference.nodes import Measure
 from binarycal._inference.objective import Distance, fitted_distance
+from binarycal._inference.points import Measure
 from binarycal._inference.targets import Targets
 from binarycal._inference.weighing import Weighed, loss_targets, weigh
 from binarycal._latent.data import Data

@@ -26,7 +26,8 @@ from binarycal._problem.jumps import jumping_controls
 from binarycal._problem.options import Options, Settings
 from binarycal._problem.priors import Prior, read_priors
 from binarycal._runtime.compiling import computing
-from binarycal._runtime.progress import stage
+from binarycal._runtime.progress import progress
+from binarycal._runtime.threads import together
 
 Values = np.ndarray | Array
 
@@ -56,7 +57,7 @@ def fit_experiment(
             function = simulator = Function(simulator, experiment.inputs, options.family)
         found = prepare(experiment, options, simulator, expected_runs)  # type: ignore[arg-type]
         model = found.model
-        with stage("Calibrating", options.progress):
+        with progress("Calibrating", options.progress):
             solution = stages.solve(model, found.prior, found.weighed)
         modes, estimate, *spread = _summarise(solution, model.backend)
         arrays = (np.asarray(a, float) for a in (estimate, solution.best, *spread))
@@ -85,18 +86,18 @@ def prepare(
     earlier = simulator if isinstance(simulator, Model) else None
     unit = earlier.unit if earlier else rate_unit(experiment, settings.family)
     jumps = _checked(function, experiment, settings, unit) if function else []
-    fitter, runs, emulator, divisor = Fitter(experiment, options, unit), None, None, 1.0
-
-    with stage(
-        "Fitting the physical data (a new size of table is compiled first)", options.progress
-    ):
-        physical = fitter.physical(between_replicates(rows.scatter))
+    fitter, table = Fitter(experiment, options, unit), None if earlier else experiment.simulated
+    with progress("Fitting the surfaces (a new size of table is compiled first)", options.progress):
+        runs, physical = together(
+            [
+                lambda: table and fitter.emulator(table, expected_runs, brief),
+                lambda: fitter.physical(between_replicates(rows.scatter)),
+            ],
+            2 if table else 1,
+        )
+    emulator, divisor = (runs.surface, runs.divisor) if runs else (None, 1.0)
     if earlier:
         emulator, divisor = earlier.emulator, earlier.divisors[1]
-    elif experiment.simulated is not None:
-        with stage("Fitting the emulator", options.progress):
-            runs = fitter.emulator(experiment.simulated, expected_runs, brief)
-        emulator, divisor = runs.surface, runs.divisor
 
     def modelled(table: FittedTable, emulator: Any) -> Model:
         surfaces = (table.divisor, divisor), table.dispersion.freedom, table.surface, emulator
@@ -104,10 +105,10 @@ def prepare(
 
     model, weighed = modelled(physical, emulator), None
     if reason := why_emulate(function, model) if function else None:
-        with stage(f"Emulating the function, since {reason}", options.progress):
+        with progress(f"Emulating the function, since {reason}", options.progress):
             model = modelled(physical, tabulate(model, prior))
     if rows.scatter is not None:
-        with stage("Comparing the data with the simulator", options.progress), on_host():
+        with progress("Comparing the data with the simulator", options.progress), on_host():
             more = around_simulator(weighed := model.weighed(), rows.scatter)
         if more.is_clear:
             before = physical.dispersion if physical.divisor > 1 else Dispersion()

@@ -9,7 +9,7 @@ from binarycal._fitting.fitted import Fitted
 from binarycal._fitting.host import on_host
 from binarycal._fitting.predictions import distances
 from binarycal._inference.minimise import descend, guarded
-from binarycal._inference.nodes import sobol_points
+from binarycal._inference.points import sobol_points
 
 SCREENED, STARTS = 64, 3  # for each value of the parameter
 

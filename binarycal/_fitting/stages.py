@@ -14,6 +14,7 @@ from binarycal._inference.sizes import start_count
 from binarycal._inference.weighing import Weighed, survey
 from binarycal._problem.function import Direct
 from binarycal._problem.priors import Prior
+from binarycal._runtime.threads import together
 
 SANDWICH_SPAN = 1e-4  # of its differences, on the unit cube; wider for a function in float32
 
@@ -46,25 +47,37 @@ def solve(model: Model, prior: Prior, weighed: Weighed | None) -> Solution:
     """`weighed` spares making it again."""
     settings, count = model.settings, len(prior.marginals)
     converged = bool(model.eta.converged & has_converged(model.simulator))
-    with on_host():
+
+    @on_host()
+    def nearest() -> tuple[Minima, Distance]:
         distance = model.distance()
-        minima = search(model.backend, distance.squared, count, start_count(count), float)
-        if settings.method == "paper":
-            best, converged = minima.theta[0], converged and bool(minima.converged[0])
-            spread = _sandwich(distance, best, model)
-            at_constraint = not np.isfinite(spread.hessian).all()
-            applies = converged and not on_boundary(best).any()
-            found = (
-                spread.covariance * (1.0 if applies else np.nan),
-                bool(spread.singular) and not at_constraint,
-            )
-            return PaperSolution(best, minima, distance, converged, *found, at_constraint)
-        weighed = weighed or model.weighed()
-        samples = draw(weighed, prior, settings.draws, np.random.default_rng(settings.seed))
-        share, mean_fits = survey(np, weighed, samples)
-    return PosteriorSolution(
-        weighed.term.best, minima, distance, converged, samples, weighed, share, bool(mean_fits)
+        return search(model.backend, distance.squared, count, start_count(count), float), distance
+
+    @on_host()
+    def posterior() -> tuple[Weighed, Samples, Any]:
+        found = weighed or model.weighed()
+        samples = draw(found, prior, settings.draws, np.random.default_rng(settings.seed))
+        return found, samples, survey(np, found, samples)
+
+    if settings.method == "paper":
+        return _paper(model, *nearest(), converged)
+    # The user's own function is called from the user's own thread.
+    (found, samples, (share, mean_fits)), (minima, distance) = together(
+        [posterior, nearest], 1 if model.emulator is None else 2
     )
+    return PosteriorSolution(
+        found.term.best, minima, distance, converged, samples, found, share, bool(mean_fits)
+    )
+
+
+@on_host()
+def _paper(model: Model, minima: Minima, distance: Distance, converged: bool) -> PaperSolution:
+    best, converged = minima.theta[0], converged and bool(minima.converged[0])
+    spread = _sandwich(distance, best, model)
+    at_constraint = not np.isfinite(spread.hessian).all()
+    covariance = spread.covariance * (1.0 if converged and not on_boundary(best).any() else np.nan)
+    singular = bool(spread.singular) and not at_constraint
+    return PaperSolution(best, minima, distance, converged, covariance, singular, at_constraint)
 
 
 def draw(weighed: Weighed, prior: Prior, draws: int, rng: np.random.Generator) -> Samples:

@@ -185,7 +185,13 @@ class Fitter:
         tuning = (options.tuning or Tuning()) if options.method == "paper" else None
         rules = self.experiment.controls.width, tuning, FAMILIES[options.family], options.rank
         table = padded(rows, box, self.unit, divisor, at_least)
-        return fit_surface(key_from(options.seed, box.width), table, *rules, dtype=options.dtype)
+        return fit_surface(
+            key_from(options.seed, box.width),
+            table,
+            *rules,
+            dtype=options.dtype,
+            once=tuning is None,
+        )
 
 
 def _is_poor(checks: Checks) -> bool:

@@ -12,7 +12,7 @@ from binarycal._fitting.host import on_host
 from binarycal._fitting.interpolation import NUGGETS, fit_grid, unexplained
 from binarycal._fitting.model import Model
 from binarycal._fitting.stages import draw
-from binarycal._inference.nodes import farthest, sobol_points
+from binarycal._inference.points import farthest, sobol_points
 from binarycal._latent.grid import GridSurface
 from binarycal._problem.function import Direct, Function
 from binarycal._problem.priors import Prior

@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from binarycal._inference.backend import TRACED, Backend, OfBatch
 from binarycal._inference.emulator import Theta
-from binarycal._inference.nodes import sobol_points
+from binarycal._inference.points import sobol_points
 from binarycal._latent.implicit import frozen, implicit_root
 from binarycal._latent.linalg import pseudo_inverse
 from binarycal._latent.precision import precise

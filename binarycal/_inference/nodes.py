@@ -1,36 +1,14 @@
-"""Quasi-Monte Carlo points, and the two measures of the L2 distance."""
-
-import functools
-from typing import Any, NamedTuple
+"""The two measures of the L2 distance."""
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from binarycal._errors import InputError
 from binarycal._inference.choices import MEASURES
+from binarycal._inference.points import Measure, sobol_points
 from binarycal._latent.data import Data
 from binarycal._latent.precision import precise
-
-
-class Quadrature(NamedTuple):
-    """A measure given by its nodes. One with no weight is padding."""
-
-    nodes: Float[Any, "nodes controls"]
-    weights: Float[Any, " nodes"]
-
-
-Measure = str | Quadrature
-
-
-@functools.cache
-def sobol_points(count: int, dim: int) -> Float[np.ndarray, "count dim"]:
-    """Sobol points, shifted so that each input alone gets the midpoint rule."""
-    from scipy.stats import qmc
-
-    exponent = (count - 1).bit_length()
-    return qmc.Sobol(dim, scramble=False).random_base2(exponent)[:count] + 0.5 ** (exponent + 1)
 
 
 @precise()
@@ -75,17 +53,3 @@ def nearest(points: Float[Array, "rows dim"], nodes: Float[Array, "nodes dim"]) 
         return jnp.argmin(sum((a - b) ** 2 for a, b in zip(point, nodes.T, strict=True)))
 
     return jax.lax.map(closest, points, batch_size=4096)
-
-
-def farthest(
-    candidates: Float[np.ndarray, "n dim"], taken: Float[np.ndarray, "m dim"], count: int
-) -> list[int]:
-    """One after another, the candidate that is farthest from all that are taken."""
-    from scipy.spatial.distance import cdist
-
-    gaps = cdist(candidates, taken).min(axis=1)
-    chosen: list[int] = []
-    while len(chosen) < count and gaps.max() > 1e-6:
-        chosen.append(int(gaps.argmax()))
-        gaps = np.minimum(gaps, np.linalg.norm(candidates - candidates[chosen[-1]], axis=1))
-    return chosen

@@ -10,7 +10,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from binarycal._inference.backend import Backend, OfBatch, Thetas
 from binarycal._inference.curves import Curve, curve_at
 from binarycal._inference.emulator import AtNodes, Nodes, Simulator, Theta
-from binarycal._inference.nodes import Measure, integration_nodes
+from binarycal._inference.nodes import integration_nodes
+from binarycal._inference.points import Measure
 from binarycal._inference.sizes import node_count
 from binarycal._latent import linalg
 from binarycal._latent.data import Data

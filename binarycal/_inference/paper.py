@@ -12,8 +12,8 @@ from binarycal._inference.backend import TRACED
 from binarycal._inference.choices import Rank
 from binarycal._inference.emulator import Emulator, Simulator, Theta, has_converged
 from binarycal._inference.minimise import Minima, batched, differentiable, on_boundary, search
-from binarycal._inference.nodes import Measure
 from binarycal._inference.objective import L2Objective, Matrix, fitted_distance, sandwich
+from binarycal._inference.points import Measure
 from binarycal._inference.sizes import parameter_count, resolve_rank, start_count
 from binarycal._latent.crossvalidation import Criterion, cross_validate, random_folds
 from binarycal._latent.data import Data

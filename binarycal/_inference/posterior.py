@@ -13,8 +13,8 @@ from binarycal._inference.choices import DRAWS, EMULATORS, Rank
 from binarycal._inference.emulator import Emulator, Simulator, Theta, has_converged
 from binarycal._inference.minimise import Minima, search
 from binarycal._inference.misfit import Misfit
-from binarycal._inference.nodes import Measure
 from binarycal._inference.objective import L2Objective, Matrix, fitted_distance
+from binarycal._inference.points import Measure
 from binarycal._inference.sampler import Samples, sample
 from binarycal._inference.sizes import NETWORK_ROWS, parameter_count, resolve_rank, start_count
 from binarycal._inference.term import Term
@@ -66,8 +66,8 @@ def posterior(
     The temperature s² = Var(Δ) / 4Δ carries the physical noise and the emulator's error.
 
     First derivatives of `mean` and `covariance` reach both tables, and whatever the function or
-    the prior closes over, by d E f = Cov(f, d log posterior). The choice of centres, each
-    row's nearest node and a network's features are held fixed.
+    the prior closes over, by d E f = Cov(f, d log posterior). Held fixed are the choice of
+    centres, each row's nearest node and a network's features.
 
     Args:
         key: drives the sampler.

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from binarycal._inference.backend import Backend, OfBatch
-from binarycal._inference.nodes import sobol_points
+from binarycal._inference.points import sobol_points
 
 Particles = Float[Array, "particles parameters"]
 
@@ -17,6 +17,7 @@ KEPT = 2  # draws kept from each particle
 MAX_STAGES = 50
 
 GRID, ROUNDS = 256, 4  # of quadrature: each round narrows the cells about a hundredfold
+RESOLVED = 0.02  # no further round is made once no cell holds more of the mass
 FLATTENING = 4  # the grid follows this root of the density, so it resolves the tails too
 EDGE_SHARE = 0.05  # of the grid, spent on finding where a prior's support ends
 
@@ -98,8 +99,15 @@ def quadrature(
         grid = xp.sort(xp.concatenate([fixed, gathered]))
         return state[0] + 1, grid, log_density(grid[:, None])
 
+    def is_coarse(state: tuple[int, Array, Array]) -> Any:
+        number, grid, values = state
+        height = xp.exp(values - values.max())
+        cells = xp.diff(grid) * (height[1:] + height[:-1])
+        resolved = xp.isfinite(values).all() & (cells.max() < RESOLVED * cells.sum())
+        return (number == 0) | ((number < ROUNDS) & ~resolved)
+
     even = xp.linspace(0, 1, len(fixed) + GRID, dtype=dtype)
-    _, grid, values = backend.loop(lambda s: s[0] < ROUNDS, refine, (0, even, xp.zeros_like(even)))
+    _, grid, values = backend.loop(is_coarse, refine, (0, even, xp.zeros_like(even)))
     theta = quantiles(grid, values, -(-draws // CHAINS) * CHAINS)
     theta = theta[xp.argsort(backend.uniform(key, theta.shape, dtype)[1])].reshape(CHAINS, -1)
     heights, finished = xp.interp(theta, grid, values), xp.isfinite(values.max())

@@ -13,7 +13,8 @@ from jaxtyping import Array, Float
 
 from binarycal._inference.dependence import Dependence, between_clusters, widening
 from binarycal._inference.emulator import AtNodes, Nodes
-from binarycal._inference.nodes import Measure, integration_nodes, nearest
+from binarycal._inference.nodes import integration_nodes, nearest
+from binarycal._inference.points import Measure
 from binarycal._latent import linalg
 from binarycal._latent.data import Data
 from binarycal._latent.kernels import Matern

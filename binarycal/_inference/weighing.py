@@ -14,7 +14,7 @@ from binarycal._inference.emulator import AtNodes, Theta
 from binarycal._inference.loss import Loss
 from binarycal._inference.minimise import on_boundary, search
 from binarycal._inference.misfit import Misfit, belief, misfit
-from binarycal._inference.nodes import Measure
+from binarycal._inference.points import Measure
 from binarycal._inference.sampler import Samples
 from binarycal._inference.sizes import node_count, start_count
 from binarycal._inference.tangent import Tangent

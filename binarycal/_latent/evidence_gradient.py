@@ -4,6 +4,8 @@ It is Rasmussen and Williams' (2006) equations 5.22 to 5.24, written in the feat
 four large products, where differentiating `log_evidence` takes nine.
 """
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -11,27 +13,29 @@ from jaxtyping import Array, Float
 from binarycal._latent import linalg
 from binarycal._latent.basis import Rows
 from binarycal._latent.data import Data
-from binarycal._latent.implicit import frozen
 from binarycal._latent.kernels import Kernel
 from binarycal._latent.likelihoods import Likelihood
 from binarycal._latent.lowrank import LowRank, ridged
 from binarycal._latent.newton import slopes
 
+Scales = Float[Array, " scales"]
 
-def evidence_tangent(
-    kernel: Kernel,
+
+def evidence_slopes(
+    kernel_at: Callable[[Scales], Kernel],
+    scales: Scales,
     centres: Float[Array, "centres dim"],
     intercept_sd: float,
     likelihood: Likelihood,
     data: Data,
     anchor: Rows,
-) -> tuple[Float[Array, ""], Rows]:
-    """A value with the evidence's gradient in `kernel`, and the latent one Newton step on.
+) -> tuple[Scales, linalg.Square, Rows]:
+    """The evidence's gradient in `scales`, about its curvature, and the latent a Newton step on.
 
     The likelihood is expanded about `anchor`. The gradient is exact once that is the mode.
     """
     sd = jnp.asarray(intercept_sd, anchor.dtype)
-    basis = LowRank(frozen(kernel), centres, sd, data.inputs)
+    basis = LowRank(kernel_at(scales), centres, sd, data.inputs)
     features, whitener = basis.held, basis.whitener
     assert features is not None
     (score, curvature), (_, skew) = jax.jvp(
@@ -60,6 +64,13 @@ def evidence_tangent(
         on_whitened -= linalg.identity(on_whitened)
     else:  # the two sums nearly cancel, so they must share their rounding
         on_whitened = on_features @ features[:-1].T
-    at_rows = jnp.sum(whitener.T @ on_features * kernel(centres, data.inputs))
-    at_centres = jnp.sum(whitener.T @ on_whitened @ whitener * ridged(kernel(centres, centres)))
-    return at_rows - 0.5 * at_centres, latent
+    on_rows, on_centres = whitener.T @ on_features, whitener.T @ on_whitened @ whitener
+
+    def at_rows(scales: Scales) -> Array:
+        return jnp.sum(on_rows * kernel_at(scales)(centres, data.inputs))
+
+    # The curvature is the average information (Gilmour, Thompson and Cullis 1995) at the centres.
+    changes = jax.jacfwd(lambda s: ridged(kernel_at(s)(centres, centres)))(scales)
+    moved = whitener @ jnp.tensordot(mode @ whitener, changes, 1)
+    information = 0.5 * moved.T @ (moved - covariance[:-1, :-1] @ moved)
+    return jax.grad(at_rows)(scales) - 0.5 * jnp.tensordot(on_centres, changes), information, latent

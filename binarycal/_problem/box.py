@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from binarycal._inference.nodes import Measure, Quadrature, sobol_points
+from binarycal._inference.points import Measure, Quadrature, sobol_points
 from binarycal._problem.variables import Variable
 from binarycal._text import printable
 

@@ -8,13 +8,11 @@ from collections.abc import Callable
 from types import ModuleType
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float
 
 from binarycal._errors import InputError
 from binarycal._problem.inputs import Inputs
-from binarycal._problem.tracing import Trace
 from binarycal._text import cause_of, listed, quoted
 
 Thetas = Float[np.ndarray, "points parameters"]
@@ -43,12 +41,16 @@ class Constraint:
     """A JAX function of theta, frozen as it is now, or a text such as "a + b <= 1"."""
 
     def __init__(self, given: Callable[..., Any] | str, inputs: Inputs) -> None:
+        import jax.numpy as jnp  # a design with no constraint loads no JAX
+
+        from binarycal._problem.tracing import Trace
+
         self.given, self._inputs = given, inputs
         self.text = given if isinstance(given, str) else A_FUNCTION
         names = inputs.among(inputs.theta_columns).names
         function = functools.partial(_evaluated, given, names) if isinstance(given, str) else given
 
-        def possible(_: Array, theta: Array) -> Array:
+        def possible(_: Any, theta: Any) -> Any:
             if (verdict := jnp.asarray(function(theta))).dtype != bool:
                 raise TypeError(f"it gives {verdict.dtype} values")
             return verdict.all()
@@ -82,9 +84,9 @@ class Constraint:
     def _allows(self, theta: Thetas) -> Bool[np.ndarray, " points"]:
         return self._traces["float64"].many(theta[:, :0], theta) > 0
 
-    def traced(self, values: Float[Array, " parameters"]) -> Bool[Array, ""]:
+    def traced(self, values: Float[Any, " parameters"]) -> Bool[Any, ""]:
         """At one point in the user's units, in JAX."""
-        theta = self._theta(values, jnp)
+        theta = self._theta(values, values.__array_namespace__())
         return self._traces[theta.dtype.name](theta[:0], theta) > 0
 
     def _theta(self, values: Any, xp: ModuleType) -> Any:
@@ -131,8 +133,9 @@ def read_constraint(given: Callable[..., Any] | str | None, inputs: Inputs) -> C
     return constraint
 
 
-def _evaluated(text: str, names: list[str], theta: Array) -> Array:
+def _evaluated(text: str, names: list[str], theta: Any) -> Any:
     """Arithmetic and comparisons alone: the text may come from a saved file."""
+    xp = theta.__array_namespace__()
     cure = (
         f"Write it with the parameters {listed(names)}, numbers, + - * / **, < <= > >= !=, `and` "
         "and `or`. A name that is no plain word goes in quotes."
@@ -143,7 +146,7 @@ def _evaluated(text: str, names: list[str], theta: Array) -> Array:
             case ast.Name(id=name) | ast.Constant(value=str(name)) if name in names:
                 return theta[names.index(name)]
             case ast.Constant(value=int() | float() as number):
-                return jnp.asarray(float(number), theta.dtype)
+                return xp.asarray(float(number), theta.dtype)
             case ast.UnaryOp(op=ast.USub(), operand=operand):
                 return -value(operand)
             case ast.BinOp(left=left, op=op, right=right) if type(op) in _OPERATIONS:
@@ -154,7 +157,7 @@ def _evaluated(text: str, names: list[str], theta: Array) -> Array:
                 *_OPERATIONS
             }:
                 pairs = zip(ops, itertools.pairwise(map(value, [left, *rest])), strict=True)
-                return jnp.stack([_OPERATIONS[type(op)](*pair) for op, pair in pairs]).all()
+                return xp.stack([_OPERATIONS[type(op)](*pair) for op, pair in pairs]).all()
         raise InputError(f"The constraint cannot use {quoted(ast.unparse(node))}. {cure}")
 
     try:

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from binarycal._errors import InputError
-from binarycal._inference.nodes import sobol_points
+from binarycal._inference.points import sobol_points
 from binarycal._problem.box import Box
 from binarycal._problem.constraint import Constraint
 from binarycal._problem.inputs import Inputs

@@ -10,11 +10,11 @@ import numpy as np
 from binarycal._errors import InputError
 from binarycal._inference.choices import DRAWS, EMULATORS, MEASURES, METHODS, Rank
 from binarycal._limits import MAX_DRAWS, MAX_RANK, check_count, check_seed
-from binarycal._problem.ranges import RangeSpec
 from binarycal._text import check_choice, option, quoted
 
 if TYPE_CHECKING:
     from binarycal._inference.paper import Tuning
+    from binarycal._problem.ranges import RangeSpec
 
 Sheet = str | int | None
 _COLUMNS = {"action": "append", "metavar": "COL"}
@@ -107,8 +107,8 @@ class Settings:
 class Options(Settings):
     """All the options, as `binarycal.calibrate` describes them."""
 
-    controls: RangeSpec = ()
-    parameters: RangeSpec = ()
+    controls: "RangeSpec" = ()
+    parameters: "RangeSpec" = ()
     priors: Mapping[str, Any] | None = None
     tuning: "Tuning | None" = None
     progress: bool = False

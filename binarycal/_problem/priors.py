@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from binarycal._errors import InputError
-from binarycal._inference.nodes import sobol_points
+from binarycal._inference.points import sobol_points
 from binarycal._latent.data import scattered
 from binarycal._problem.box import Box
 from binarycal._problem.constraint import Constraint

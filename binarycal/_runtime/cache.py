@@ -4,30 +4,38 @@ import hashlib
 import os
 from contextlib import suppress
 from pathlib import Path
+from typing import Literal
 
 import platformdirs
 
 MAX_BYTES = 2**30  # past this, the programs that were used longest ago go
 
-active: Path | None = None
+_chosen: list[Path | None] = []  # empty until the first use
 
 
-def enable_cache(folder: str | os.PathLike[str] | None = None) -> Path | None:
-    """Keep compiled programs on disk, so that later processes start sooner.
+def enable_cache(folder: str | os.PathLike[str] | Literal[False] | None = None) -> Path | None:
+    """Choose where compiled programs are kept, so that later processes start sooner.
 
-    The folder is held to 1 GiB. JAX's own cache and settings are left alone.
+    The default folder is used without this call. It is held to 1 GiB, and JAX's own cache and
+    settings are left alone.
 
     Args:
-        folder: where. The default is `$BINARYCAL_CACHE`, or else `binarycal` in the user's
-            cache folder.
+        folder: where, or False for no cache. The default is `$BINARYCAL_CACHE`, which may be
+            `off`, or else `binarycal` in the user's cache folder.
 
     Returns:
-        The folder, or None if it cannot be written.
+        The folder, or None if there is no cache or it cannot be written.
     """
-    global active
-    path = Path(
-        folder or os.environ.get("BINARYCAL_CACHE") or platformdirs.user_cache_dir("binarycal")
-    )
+    named = folder or os.environ.get("BINARYCAL_CACHE") or platformdirs.user_cache_dir("binarycal")
+    _chosen[:] = [None if folder is False or named == "off" else _writable(Path(named))]
+    return _chosen[0]
+
+
+def folder() -> Path | None:
+    return _chosen[0] if _chosen else enable_cache()
+
+
+def _writable(path: Path) -> Path | None:
     try:
         path = path.expanduser().absolute()
         path.mkdir(mode=0o700, parents=True, exist_ok=True)
@@ -36,13 +44,12 @@ def enable_cache(folder: str | os.PathLike[str] | None = None) -> Path | None:
         probe.unlink()
     except (OSError, RuntimeError):  # the latter if there is no home folder
         return None
-    active = path
     return path
 
 
 def read(key: str) -> bytes | None:
     """What was written under this key, if it is there and whole."""
-    if active is not None:
+    if (active := folder()) is not None:
         with suppress(OSError):
             contents = (path := active / f"program-{key}").read_bytes()
             if hashlib.sha256(contents[32:]).digest() == contents[:32]:
@@ -53,7 +60,7 @@ def read(key: str) -> bytes | None:
 
 
 def write(key: str, contents: bytes) -> None:
-    if active is None:
+    if (active := folder()) is None:
         return
     with suppress(OSError):  # the checksum exposes a file that is cut short
         (active / f"program-{key}").write_bytes(hashlib.sha256(contents).digest() + contents)

@@ -22,9 +22,11 @@ from binarycal._runtime.keys import is_unchanged, program_key
 from binarycal._runtime.process import refuse_fork
 
 MAX_PROGRAMS = 64  # of one function
+SMALL = 256  # rows: unoptimised code then costs milliseconds, and saves half a second of compiling
+LEVEL = "xla_backend_optimization_level"
 CPU_OPTIONS: dict[str, Any] = {
     # These two nearly halve the time to compile, and the code runs as fast.
-    "xla_backend_optimization_level": 1,
+    LEVEL: 1,
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_prefer_vector_width": 512,  # where the processor has it, kernels are 1.6 times as fast
 }
@@ -102,28 +104,36 @@ class Program:
     def __init__(self, function: Callable[..., Any]) -> None:
         self._function = function
         self._executables: dict[Any, tuple[Callable[..., list[Array]], Any]] = {}
+        self._building: dict[Any, threading.Lock] = {}
 
-    def __call__(self, *arguments: Any, dtype: str = "float64") -> Any:
+    def __call__(self, *arguments: Any, dtype: str = "float64", once: bool = False) -> Any:
+        """A program that runs `once` in a fit is left unoptimised if its arrays are small."""
         with computing(dtype):
-            executable, structure, leaves = self.prepare(arguments, dtype)
+            executable, structure, leaves = self.prepare(arguments, dtype, once)
             return jax.tree.unflatten(structure, jax.device_get(executable(*leaves)))
 
     def prepare(
-        self, arguments: tuple[Any, ...], dtype: str = "float64"
+        self, arguments: tuple[Any, ...], dtype: str = "float64", once: bool = False
     ) -> tuple[Callable[..., list[Array]], Any, list[Any]]:
         """The executable, the structure of its flat outputs, and its flat inputs."""
         arguments = cast(arguments, dtype)
         leaves, structure = jax.tree.flatten(arguments)
         kinds = tuple((x.shape, x.dtype) if eqx.is_array(x) else (type(x), x) for x in leaves)
-        key = dtype, kinds, structure, jax.config.values["jax_default_device"]
+        plain = once and all(n <= SMALL for x in leaves for n in getattr(x, "shape", ()))
+        key = dtype, plain, kinds, structure, jax.config.values["jax_default_device"]
         if (found := self._executables.get(key)) is None:
-            if len(self._executables) >= MAX_PROGRAMS:
-                self._executables.pop(next(iter(self._executables)), None)
-            found = self._executables[key] = self._build(arguments)
+            with self._building.setdefault(key, threading.Lock()):  # so that threads build it once
+                if (found := self._executables.get(key)) is None:
+                    found = self._executables[key] = self._build(arguments, plain)
+            self._building.pop(key, None)
+            for oldest in list(self._executables)[:-MAX_PROGRAMS]:
+                self._executables.pop(oldest, None)
         return *found, [leaf for leaf in leaves if eqx.is_array(leaf)]
 
-    def _build(self, arguments: tuple[Any, ...]) -> tuple[Callable[..., list[Array]], Any]:
-        key = program_key(self._function, arguments) if cache.active else None
+    def _build(
+        self, arguments: tuple[Any, ...], plain: bool
+    ) -> tuple[Callable[..., list[Array]], Any]:
+        key = program_key(self._function, (arguments, plain)) if cache.folder() else None
         if key and (stored := cache.read(key)):
             with suppress(Exception):  # whatever is wrong with it, compiling again mends it
                 return _unpacked(stored)
@@ -140,7 +150,8 @@ class Program:
         if key and jax.config.values["jax_compilation_cache_dir"]:
             # A program that comes out of JAX's own cache loses its code when it is stored again.
             flat.__name__ = f"flat_{os.urandom(8).hex()}"
-        executable = jax.jit(flat).lower(*leaves).compile(compiler_options())
+        options = {n: 0 if plain and n == LEVEL else v for n, v in compiler_options().items()}
+        executable = jax.jit(flat).lower(*leaves).compile(options)
         if key and is_unchanged():
             with suppress(Exception):  # not every backend can store its programs
                 cache.write(key, pickle.dumps((serialize(executable), skeletons[0])))

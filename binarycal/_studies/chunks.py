@@ -1,6 +1,7 @@
 """One chunk of replicates: vmapped in batches of bounded memory, and sharded over the devices."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -12,19 +13,20 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from binarycal._fitting.intervals import Figures, from_draws, from_normal
 from binarycal._fitting.modes import find_modes, point_estimate
-from binarycal._inference.nodes import Measure
 from binarycal._inference.paper import EXACT_ROWS, estimate
+from binarycal._inference.points import Measure
 from binarycal._inference.posterior import posterior
 from binarycal._latent.data import Data
 from binarycal._latent.likelihoods import FAMILIES
 from binarycal._latent.lowrank import HELD_ROWS
 from binarycal._runtime.compiling import compiled, key_from
+from binarycal._runtime.threads import together
 from binarycal._studies.naive import naive_estimate
 from binarycal._studies.replicates import Posed, Replicate, draw_replicate
 
 COLUMNS = ("truth", "estimate", "sd", "lower", "upper", "asymptotic_sd")
 BATCH_BYTES = 2**30  # on each device
-CPU_LANES = 1  # one replicate already fills the cores, and more at once are no faster
+CPU_LANES = 1  # a batch runs as long as its slowest lane, so threads use the cores better
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,6 +40,8 @@ class Chunk:
     seed: int
     start: int
     stop: int
+    size: int  # of a whole chunk
+    threads: int
 
     @property
     def name(self) -> str:
@@ -46,17 +50,22 @@ class Chunk:
 
 def run_chunk(chunk: Chunk) -> Float[np.ndarray, "replicates parameters columns"]:
     """`COLUMNS` in the user's units. A replicate that failed has NaN for its estimate."""
-    posed, width = chunk.posed, _lanes(chunk) * jax.local_device_count()
-    box, rows = posed.parameters, []
-    for first in range(chunk.start, chunk.stop, width):
-        indices = np.arange(first, first + width)
-        keys = np.stack([key_from(chunk.seed, int(index)) for index in indices])
-        sizes = chunk.physical, chunk.simulated
-        batch = _draw(posed, keys, *sizes, chunk.measure, dtype=chunk.dtype)
-        for lane, figures in enumerate(_estimates(chunk, keys, batch)[: chunk.stop - first]):
-            truth = batch.truth[lane].astype(float)
-            theorem = box.slope(truth) * batch.asymptotic_sd[lane]
-            rows.append(np.column_stack([box.from_unit(truth), *figures, theorem]))
+    width = _lanes(chunk) * jax.local_device_count()
+    starts = range(chunk.start, chunk.stop, width)
+    tasks = (functools.partial(run_batch, chunk, first, width) for first in starts)
+    return np.concatenate(together(tasks, chunk.threads))[: chunk.stop - chunk.start]
+
+
+def run_batch(
+    chunk: Chunk, first: int, width: int
+) -> Float[np.ndarray, "width parameters columns"]:
+    keys = np.stack([key_from(chunk.seed, index) for index in range(first, first + width)])
+    sizes, box, rows = (chunk.physical, chunk.simulated), chunk.posed.parameters, []
+    batch = _draw(chunk.posed, keys, *sizes, chunk.measure, dtype=chunk.dtype)
+    for lane, figures in enumerate(_estimates(chunk, keys, batch)):
+        truth = batch.truth[lane].astype(float)
+        theorem = box.slope(truth) * batch.asymptotic_sd[lane]
+        rows.append(np.column_stack([box.from_unit(truth), *figures, theorem]))
     return np.array(rows)
 
 
@@ -64,7 +73,9 @@ def _lanes(chunk: Chunk) -> int:
     rows = max(chunk.physical, chunk.simulated)
     exact = chunk.method == "paper" and rows <= EXACT_ROWS
     elements = 8 * rows**2 if exact else 4096 * min(rows, HELD_ROWS) + 64 * rows
-    most = CPU_LANES if jax.default_backend() == "cpu" else 256
+    most = (
+        CPU_LANES if jax.default_backend() == "cpu" else -(-chunk.size // jax.local_device_count())
+    )
     return max(1, min(most, BATCH_BYTES // (8 * elements + 2**24)))
 
 

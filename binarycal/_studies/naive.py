@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Float
 
-from binarycal._inference.nodes import sobol_points
+from binarycal._inference.points import sobol_points
 from binarycal._studies.replicates import Replicate
 
 

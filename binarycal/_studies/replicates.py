@@ -13,8 +13,9 @@ from binarycal._errors import InputError
 from binarycal._inference.backend import TRACED
 from binarycal._inference.emulator import Simulator, Theta
 from binarycal._inference.minimise import batched, on_boundary, search
-from binarycal._inference.nodes import integration_nodes, sobol_points
+from binarycal._inference.nodes import integration_nodes
 from binarycal._inference.objective import L2Objective, sandwich
+from binarycal._inference.points import sobol_points
 from binarycal._latent.data import Data
 from binarycal._latent.likelihoods import FAMILIES
 from binarycal._problem.box import Box

@@ -15,7 +15,8 @@ from binarycal._limits import MAX_REPLICATES, MAX_ROWS, check_count, check_seed
 from binarycal._problem.box import Box
 from binarycal._problem.options import check_dtype
 from binarycal._runtime.executors import as_they_finish
-from binarycal._runtime.progress import counter
+from binarycal._runtime.progress import progress as shown
+from binarycal._runtime.threads import thread_count
 from binarycal._storage.checkpoint import Checkpoint
 from binarycal._studies.chunks import COLUMNS, Chunk, run_chunk
 from binarycal._studies.problem import Problem, inputs_of
@@ -129,8 +130,21 @@ def study(
     fingerprint = Posed(problem, "").fingerprint()
     # Programs are shared only while the functions do the same.
     posed = Posed(problem, f"{_TOKENS.setdefault(problem, uuid.uuid4().hex)} {fingerprint}")
+    threads = thread_count() if executor is None else 1
     chunks = [
-        Chunk(posed, n, runs, method, measure, dtype, seed, i, min(i + chunk, replicates))
+        Chunk(
+            posed,
+            n,
+            runs,
+            method,
+            measure,
+            dtype,
+            seed,
+            i,
+            min(i + chunk, replicates),
+            chunk,
+            threads,
+        )
         for n, runs in pairs
         for method in methods
         for i in range(0, replicates, chunk)
@@ -145,7 +159,7 @@ def study(
 
     done = {c: found for c in chunks if store and (found := store.read(c.name)) is not None}
     left = {c: c for c in chunks if c not in done}
-    with counter("Replicates", sum(c.stop - c.start for c in left), progress) as advance:
+    with shown("Replicates", progress, sum(c.stop - c.start for c in left)) as advance:
         for finished, figures in as_they_finish(run_chunk, left, executor):
             if store:
                 store.write(finished.name, figures)

@@ -49,8 +49,9 @@ class Table:
     def require(self, name: str) -> None:
         if name not in self.columns:
             has = [*self.columns, *filter(str.strip, self.others)]
+            hint = suggestion(name, self.others) or suggestion(name, self.columns)
             raise InputError(
-                f"{self.origin} has no column {quoted(name)}.{suggestion(name, self.others)} "
+                f"{self.origin} has no column {quoted(name)}.{hint} "
                 f"Its columns are: {listed(has) or 'none'}.{self.advice}"
             )
 

@@ -7,7 +7,7 @@ import numpy as np
 from binarycal._fitting.findings import Findings
 from binarycal._fitting.fitted import Fitted
 from binarycal._fitting.surfaces import FittedTable
-from binarycal._inference.nodes import sobol_points
+from binarycal._inference.points import sobol_points
 from binarycal._latent.checks import LEAST_GAIN
 from binarycal._text import listed, option, quoted
 from binarycal._verdicts.reach import share_beyond

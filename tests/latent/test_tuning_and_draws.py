@@ -16,7 +16,7 @@ from binarycal._errors import InputError
 from binarycal._inference.curves import FactoredCurve, curve_at
 from binarycal._latent import evidence
 from binarycal._latent.crossvalidation import random_folds
-from binarycal._latent.evidence_gradient import evidence_tangent
+from binarycal._latent.evidence_gradient import evidence_slopes
 from binarycal._latent.likelihoods import BINOMIAL
 from binarycal.core import RBF, Data, Emulator, Matern, Separable, cross_validate, fit_gp, learn_gp
 
@@ -119,11 +119,11 @@ def test_the_closed_form_gradient_matches_finite_differences():
         return laplace(*arrays(DATA), kernel, np.asarray(DATA.inputs), evidence.INTERCEPT_SD)
 
     def tangent(scales, mode):
-        kernel = RBF(scales[:2], scales[2])
-        return evidence_tangent(kernel, DATA.inputs, evidence.INTERCEPT_SD, BINOMIAL, DATA, mode)
+        given = DATA.inputs, evidence.INTERCEPT_SD, BINOMIAL, DATA, mode
+        return evidence_slopes(lambda s: RBF(s[:2], s[2]), scales, *given)
 
     mode = reference(scales).mean
-    found, latent = jax.jit(jax.grad(tangent, has_aux=True))(scales, mode)
+    found, _, latent = jax.jit(tangent)(scales, mode)
     steps = 1e-4 * np.eye(3)
     rises = [reference(scales + s).log_evidence - reference(scales - s).log_evidence for s in steps]
     assert_allclose(found, np.array(rises) / 2e-4, rtol=1e-3)

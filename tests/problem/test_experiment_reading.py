@@ -49,7 +49,7 @@ def test_ranges():
 )
 def test_bad_ranges(spec, message):
     with pytest.raises(InputError, match=message):
-        parse_ranges(spec, "control")
+        parse_ranges(spec, "parameter")
 
 
 def test_two_tables_give_their_rows_and_ranges():

@@ -57,7 +57,7 @@ def test_code_that_is_not_ours_has_no_key():
 
 
 def test_nothing_is_stored_after_an_upgrade_under_a_running_process(tmp_path, monkeypatch):
-    monkeypatch.setattr(cache, "active", tmp_path)
+    monkeypatch.setattr(cache, "_chosen", [tmp_path])
     with monkeypatch.context() as patch:
         patch.setattr(process, "source_stamps", dict)
         Program(pseudo_inverse)(np.eye(2))
@@ -67,7 +67,7 @@ def test_nothing_is_stored_after_an_upgrade_under_a_running_process(tmp_path, mo
 
 
 def test_the_cache_is_bounded_and_leaves_jax_alone(tmp_path, monkeypatch):
-    monkeypatch.setattr(cache, "active", None)
+    monkeypatch.setattr(cache, "_chosen", [])
     monkeypatch.setattr(cache, "MAX_BYTES", 400)
     before = dict(jax.config.values)
     bc.enable_cache(tmp_path)
