@@ -58,7 +58,11 @@ def train_released_once():
 
 
 def by_sbi(name, runs):
-    """`NRE_A` with its defaults learns p(y | x, θ) / p(y). Its posterior is sampled by our SMC."""
+    """`NRE_A` with its defaults learns p(y | x, θ) / p(y). Our SMC samples its posterior.
+
+    The two ratios are made to sum to a probability. Summing them raw over thousands of trials, as
+    sbi itself would, multiplies their error: on adhesion its error is then 0.43.
+    """
     import torch
     from sbi.inference import NRE_A
     from sbi.utils import BoxUniform
@@ -85,7 +89,8 @@ def by_sbi(name, runs):
                     ratio(points, torch.full((len(points), 1), y)).reshape(len(theta), -1).numpy()
                     for y in (0.0, 1.0)
                 )
-            return yes @ physical["y"] + no @ (physical["n"] - physical["y"])
+            logit = yes - no + np.log(runs.y.mean() / (1 - runs.y.mean()))
+            return logit @ physical["y"] - np.logaddexp(0, logit) @ physical["n"]
 
         with np.errstate(all="ignore"):
             found = sample(

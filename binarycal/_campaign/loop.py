@@ -14,7 +14,7 @@ from binarycal._campaign.proposals import Belief, next_runs
 from binarycal._campaign.runner import Runner, run_all
 from binarycal._errors import InputError
 from binarycal._fitting.fitted import Fitted
-from binarycal._fitting.host import on_host
+from binarycal._fitting.host import HOST, on_host
 from binarycal._fitting.pipeline import fit_experiment, prepare
 from binarycal._fitting.stages import draw
 from binarycal._inference.weighing import survey
@@ -101,7 +101,7 @@ def _next_wave(
             samples = draw(
                 weighed, found.prior, STEERING_DRAWS, np.random.default_rng(options.seed)
             )
-            shares = survey(np, weighed, samples)[0]
+            shares = survey(HOST, weighed, samples).emulator_share
         if samples.finished:
             if campaign.stop_share is not None and shares.max() <= campaign.stop_share:
                 return None

@@ -1,11 +1,12 @@
 """Separate modes among posterior draws, and the point estimate that respects them."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
 Draws = Float[np.ndarray, "draws parameters"]
+Point = Float[Any, " parameters"]
 
 CLUSTERED = 512
 LEAST_MASS = 0.05
@@ -38,14 +39,14 @@ def find_modes(draws: Draws, log_density: Float[np.ndarray, " draws"]) -> list[M
     return heavy if len(heavy) > 1 else [Mode(1.0, draws, log_density)]
 
 
-def point_estimate(modes: list[Mode], mean_fits: bool) -> Float[np.ndarray, " parameters"]:
-    """The posterior mean. Where that is in a gap, or off a ridge, the likely draw nearest to it.
+def point_estimate(modes: list[Mode], centre: Point | None) -> Point:
+    """The `centre` of a single mode, or else the heaviest mode's likely draw nearest to the mean.
 
-    That draw has the least expected squared error among the heaviest mode's likely values.
+    That draw has the least expected squared error among those that are likely.
     """
+    if len(modes) == 1 and centre is not None:
+        return np.asarray(centre, float)
     mean = np.vstack([mode.draws for mode in modes]).mean(axis=0)
-    if len(modes) == 1 and (mean_fits or len(mean) == 1):
-        return mean
     _, draws, log_density = modes[0]
     likely = draws[log_density >= min(np.median(log_density), log_density.max() - 1)]
     return likely[np.sum(((likely - mean) / (draws.std(axis=0) + 1e-12)) ** 2, axis=1).argmin()]

@@ -143,8 +143,8 @@ def _summarise(
         return [], np.full(count, np.nan), np.full((count, count), np.nan), *no_draws
     flat = np.asarray(samples.draws, float).reshape(-1, count)
     modes = find_modes(flat, np.ravel(samples.log_density))
-    whole = len(modes) == 1 and count > 1 and np.any(backend.steps)  # rounding could leave a ridge
-    estimate = backend.snapped(point_estimate(modes, solution.mean_fits and not whole))
+    whole = count > 1 and np.any(backend.steps)  # rounding could leave a ridge
+    estimate = backend.snapped(point_estimate(modes, None if whole else solution.survey.estimate))
     if not np.allclose(backend.admitted(estimate[None]), estimate):
         estimate = flat[np.argmin(np.sum((flat - estimate) ** 2, axis=1))]
     return (

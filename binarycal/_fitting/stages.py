@@ -11,7 +11,7 @@ from binarycal._inference.minimise import Minima, on_boundary, search
 from binarycal._inference.objective import Distance, Matrix, Sandwich, sandwich_from
 from binarycal._inference.sampler import CHAINS, Samples, Start, particle_count, sample
 from binarycal._inference.sizes import start_count
-from binarycal._inference.weighing import Weighed, survey
+from binarycal._inference.weighing import Survey, Weighed, survey
 from binarycal._problem.function import Direct
 from binarycal._problem.priors import Prior
 from binarycal._runtime.threads import together
@@ -36,8 +36,7 @@ class PosteriorSolution(NamedTuple):
     converged: bool
     samples: Samples
     weighed: Weighed
-    emulator_share: Theta
-    mean_fits: bool
+    survey: Survey
 
 
 Solution = PaperSolution | PosteriorSolution
@@ -54,20 +53,18 @@ def solve(model: Model, prior: Prior, weighed: Weighed | None) -> Solution:
         return search(model.backend, distance.squared, count, start_count(count), float), distance
 
     @on_host()
-    def posterior() -> tuple[Weighed, Samples, Any]:
+    def posterior() -> tuple[Weighed, Samples, Survey]:
         found = weighed or model.weighed()
         samples = draw(found, prior, settings.draws, np.random.default_rng(settings.seed))
-        return found, samples, survey(np, found, samples)
+        return found, samples, survey(HOST, found, samples)
 
     if settings.method == "paper":
         return _paper(model, *nearest(), converged)
     # The user's own function is called from the user's own thread.
-    (found, samples, (share, mean_fits)), (minima, distance) = together(
+    (found, samples, surveyed), (minima, distance) = together(
         [posterior, nearest], 1 if model.emulator is None else 2
     )
-    return PosteriorSolution(
-        found.term.best, minima, distance, converged, samples, found, share, bool(mean_fits)
-    )
+    return PosteriorSolution(found.term.best, minima, distance, converged, samples, found, surveyed)
 
 
 @on_host()

@@ -7,7 +7,7 @@ from jaxtyping import Array, Float
 
 from binarycal._inference.emulator import AtNodes, Emulator, Nodes, Simulator, Theta
 from binarycal._latent.grid import GridSurface
-from binarycal._latent.kernels import RBF, Separable, as_separable, raised
+from binarycal._latent.kernels import RBF, Separable, as_separable, placed, raised
 from binarycal._latent.linalg import jitter
 from binarycal._latent.network import Network
 from binarycal._latent.surface import Surface, factors, spread_of
@@ -71,7 +71,9 @@ class FactoredCurve(Curve):
         self.to_nodes = self._in_x(nodes)
 
     def _in_x(self, x: Float[Array, "points controls"]) -> Float[Array, "nodes points"]:
-        correlation = RBF(self.kernel.lengthscale[: x.shape[1]])(self.nodes, x)
+        correlation = RBF(self.kernel.lengthscale[: x.shape[1]])(
+            placed(self.kernel, self.nodes), placed(self.kernel, x)
+        )
         return self.kernel.amplitude**2 * raised(correlation, self.kernel.constants[0])
 
     def _in_theta(self, theta: Theta, points: Float[Array, "points inputs"]) -> Array:

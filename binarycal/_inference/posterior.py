@@ -22,7 +22,7 @@ from binarycal._inference.weighing import survey, weigh
 from binarycal._latent.data import Data
 from binarycal._latent.evidence import learn_gp
 from binarycal._latent.implicit import frozen, moving_with
-from binarycal._latent.kernels import Matern, Separable, as_leaf
+from binarycal._latent.kernels import Matern, Warped, as_leaf
 from binarycal._latent.likelihoods import BINOMIAL, Likelihood
 from binarycal._latent.precision import precise
 from binarycal._latent.surface import Surface
@@ -40,6 +40,7 @@ class Posterior(NamedTuple):
     emulator: Emulator | None
     misfit: Misfit
     emulator_share: Float[Array, " parameters"]
+    estimate: Theta  # the mean if it fits the data, or else the nearest point that does
     mean_fits: Bool[Array, ""]  # false where the mean lies between modes, or inside a bent ridge
     converged: Bool[Array, ""]
     mean: Theta
@@ -66,8 +67,8 @@ def posterior(
     The temperature s² = Var(Δ) / 4Δ carries the physical noise and the emulator's error.
 
     First derivatives of `mean` and `covariance` reach both tables, and whatever the function or
-    the prior closes over, by d E f = Cov(f, d log posterior). Held fixed are the choice of
-    centres, each row's nearest node and a network's features.
+    the prior closes over, by d E f = Cov(f, d log posterior). Held fixed are the
+    choice of centres, each row's nearest node and a network's features.
 
     Args:
         key: drives the sampler.
@@ -83,8 +84,8 @@ def posterior(
         draws: how many, at least.
 
     Returns:
-        `mean`, `covariance`, `samples.draws` by chain, `samples.finished`, `log_term`, `minima`, `objective`, the
-        surfaces `physical` and `emulator`, and `converged`.
+        `mean`, `covariance`, `samples.draws` by chain, `samples.finished`, `log_term`, `minima`,
+        `objective`, the surfaces `physical` and `emulator`, and `converged`.
     """
     if method not in ("bayes", "likelihood"):
         raise InputError(f"Unknown method {method!r}; choose bayes or likelihood.")
@@ -116,7 +117,7 @@ def posterior(
         eta,
         simulated if isinstance(simulated, Emulator) else None,
         weighed.misfit,
-        *survey(jnp, weighed, samples),
+        *survey(TRACED, weighed, samples),
         eta.converged & has_converged(simulated),
         *_moments(samples, log_density),
     )
@@ -139,5 +140,5 @@ def learn_physical(data: Data, likelihood: Likelihood, rank: Rank) -> Surface:
 def learn_emulator(data: Data, controls: int, likelihood: Likelihood, rank: Rank) -> Surface:
     count = data.inputs.shape[1] - controls
     lengthscale = [0.2 * controls**0.5] * controls + [0.3 * count**0.5] * count
-    kernel = Separable(as_leaf(lengthscale), controls=controls)
+    kernel = Warped(as_leaf(lengthscale), controls=controls, warps=as_leaf([1.0] * controls))
     return learn_gp(data, kernel, likelihood=likelihood, rank=resolve_rank(rank, data, 144))

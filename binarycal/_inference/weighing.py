@@ -1,7 +1,6 @@
 """From the fitted surfaces to the data's term in the posterior, on either backend."""
 
 from collections.abc import Callable
-from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -25,6 +24,8 @@ from binarycal._latent.surface import Surface
 
 LIKELIHOOD_ROWS = 1152  # beyond this, neighbouring rows are pooled
 SECANT = 1e-3  # its half-length on the cube
+GOOD_FIT = 0.03  # an estimate that must leave the mean has a loss as low as this share of the draws
+SHARES = 0.2, 0.35, 0.5, 0.75, 1.0  # of the way from the mean to a draw
 SURVEYED = 32  # draws from each chain, at which the term's parts are looked at
 
 
@@ -34,6 +35,7 @@ class Weighed(NamedTuple):
     error: Float[Array, "nodes nodes"]  # the covariance of the curve at θ̂
     lowest: Thetas  # the minima of the loss, best first
     parts: Callable[[Thetas], tuple[Array, Array, Array]]  # those of the term
+    losses: OfBatch
 
     def log_term(self, theta: Thetas) -> Float[Array, " batch"]:
         rise, physical, emulator = self.parts(theta)
@@ -81,7 +83,7 @@ def weigh(
         make_term, loss, best, *secants(backend, values, best), slope[0]
     )
     parts = backend.each(Term.parts, term)
-    return Weighed(term, gap, error, lowest, lambda t: parts(backend.snapped(t), values(t)))
+    return Weighed(term, gap, error, lowest, lambda t: parts(backend.snapped(t), values(t)), losses)
 
 
 def secants(backend: Backend, values: OfBatch, best: Theta) -> tuple[AtNodes, Array]:
@@ -112,11 +114,29 @@ def make_term(
     )
 
 
-def survey(xp: ModuleType, weighed: Weighed, samples: Samples) -> tuple[Theta, Bool[Array, ""]]:
-    """The emulator's part of each variance, and whether the mean fits as well as draws do."""
-    draws, mean = samples.draws, samples.draws.mean(axis=(0, 1))
+class Survey(NamedTuple):
+    emulator_share: Theta  # of each variance
+    estimate: Theta
+    mean_fits: Bool[Array, ""]  # as well as draws do
+
+
+def survey(backend: Backend, weighed: Weighed, samples: Samples) -> Survey:
+    xp, draws, mean = backend.xp, samples.draws, samples.draws.mean(axis=(0, 1))
     theta = draws[:, :: max(draws.shape[1] // SURVEYED, 1)].reshape(-1, len(mean))
     rise, physical, emulator = weighed.parts(xp.vstack([theta, mean]))
     square, badness = (theta - mean) ** 2, rise / (physical + emulator)
     share = (emulator / (physical + emulator))[:-1] @ square / (square.sum(axis=0) + 1e-30)
-    return share, badness[-1] <= xp.quantile(badness[:-1], 0.95) + 1
+    fits = badness[-1] <= xp.quantile(badness[:-1], 0.95) + 1
+
+    def on_crest(_: tuple[Theta, Any]) -> tuple[Theta, Any]:
+        """The point nearest to the mean that fits well, on the way to any draw."""
+        steps = xp.vstack([part * (theta - mean) for part in SHARES])
+        losses = weighed.losses(mean + steps)
+        good = losses <= xp.quantile(losses[-len(theta) :], GOOD_FIT)
+        far = ((steps / (theta.std(axis=0) + 1e-12)) ** 2).sum(axis=1)
+        return mean + steps[xp.argmin(xp.where(good, far, xp.inf))], xp.asarray(True)
+
+    if len(mean) == 1:
+        return Survey(share, mean, fits)
+    # A loop that runs once or never, since a traced program has no cheaper way to skip work.
+    return Survey(share, backend.loop(lambda state: ~state[1], on_crest, (mean, fits))[0], fits)

@@ -33,7 +33,7 @@ REACH = 3.0  # about the longest step, in prior SDs
 MAX_SHIFT = 2.0  # of a latent value in a step: the mode follows the scales, with no line search
 INTERCEPT_SD = 5.0
 # Student-t priors on the log scales: firm where data are few, overruled where they are many.
-PRIOR_SD = {"lengthscale": 0.5, "amplitude": 0.7, "constants": 1.5}
+PRIOR_SD = {"lengthscale": 0.5, "amplitude": 0.7, "constants": 1.5, "warps": 1.0}
 PRIOR_FREEDOM = 4.0
 
 

@@ -6,17 +6,18 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from binarycal._errors import InputError
-from binarycal._latent.kernels import Kernel, as_separable
+from binarycal._latent.kernels import Kernel, as_separable, placed
 
 WAVES = 256
 
 
 class Waves(eqx.Module):
+    kernel: Kernel
     frequencies: Float[Array, "waves dim"]
     heights: Float[Array, "2 waves"]
 
     def __call__(self, points: Float[Array, "points dim"]) -> Float[Array, " points"]:
-        phase = points @ self.frequencies.T
+        phase = placed(self.kernel, points) @ self.frequencies.T
         return jnp.cos(phase) @ self.heights[0] + jnp.sin(phase) @ self.heights[1]
 
 
@@ -32,4 +33,4 @@ def sample_prior(key: PRNGKeyArray, kernel: Kernel, like: Float[Array, "rows dim
     varies = jax.random.uniform(flat_key, (WAVES, 2), dtype) * (1 + separable.constants) < 1
     frequencies *= jnp.where(jnp.arange(dim) < separable.controls, varies[:, :1], varies[:, 1:])
     heights = jax.random.normal(height_key, (2, WAVES), dtype) / WAVES**0.5
-    return Waves(frequencies / separable.lengthscale, heights * separable.amplitude)
+    return Waves(kernel, frequencies / separable.lengthscale, heights * separable.amplitude)

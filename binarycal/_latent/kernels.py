@@ -33,6 +33,7 @@ class Kernel(eqx.Module):
     def __call__(self, a: Float[Array, "n dim"], b: Float[Array, "m dim"]) -> Float[Array, "n m"]:
         """The covariance of every row of `a` with every row of `b`."""
         rates = jnp.broadcast_to(1 / jnp.asarray(self.lengthscale, a.dtype), a.shape[1:])
+        a, b = placed(self, a), placed(self, b)
         # One matrix an input, which XLA fuses; an [n, m, dim] array would be written to memory.
         # Subtract before scaling: a fused multiply-add would leave equal points slightly apart.
         gaps = [(u[:, None] - v) * rate for u, v, rate in zip(a.T, b.T, rates, strict=True)]
@@ -81,6 +82,26 @@ class Separable(Kernel):
         parts = gaps[: self.controls], gaps[self.controls :]
         in_x, in_theta = (_gaussian(part) for part in parts)
         return raised(in_x, constants[0]) * raised(in_theta, constants[1])
+
+
+class Warped(Separable):
+    """`Separable`, after each control u has become w u / (1 + (w − 1) u).
+
+    A response that rises fast and then levels off is smooth in the warped control. Unwarped, its
+    rise would set a short lengthscale, and so put ripples on its plateau.
+    """
+
+    warps: Float[Array, "*controls"] = eqx.field(default=1.0, converter=as_leaf, kw_only=True)
+
+
+def placed(kernel: Kernel, points: Float[Array, "points dim"]) -> Float[Array, "points dim"]:
+    """The points, in the space where the kernel is stationary."""
+    if not isinstance(kernel, Warped):
+        return points
+    x, warps = points[:, : kernel.controls], jnp.asarray(kernel.warps, points.dtype)
+    inside = jnp.where(x < 0, 0.0, jnp.where(x > 1, 1.0, x))  # beyond the range lies a pole
+    warped = warps * inside / (1 + (warps - 1) * inside) + (x - inside)
+    return jnp.hstack([warped, points[:, kernel.controls :]])
 
 
 def _gaussian(gaps: list[Float[Array, "n m"]]) -> Float[Array, "n m"]:

@@ -12,7 +12,7 @@ from binarycal._fitting.fitted import Fitted
 from binarycal._inference.emulator import Simulator
 from binarycal._latent.basis import Spread
 from binarycal._latent.grid import GridSurface, Interpolant, Stabilised
-from binarycal._latent.kernels import RBF, Matern, PowerExponential, Separable
+from binarycal._latent.kernels import RBF, Matern, PowerExponential, Separable, Warped
 from binarycal._latent.likelihoods import FAMILIES
 from binarycal._latent.network import Network
 from binarycal._latent.surface import Surface, spread_of
@@ -31,7 +31,7 @@ from binarycal._text import printable
 from binarycal._verdicts.record import Record, TableSize, from_json, to_json
 
 _KIND = "calibration"
-_KERNELS = {kind.__name__: kind for kind in (RBF, Separable, Matern, PowerExponential)}
+_KERNELS = {kind.__name__: kind for kind in (RBF, Separable, Warped, Matern, PowerExponential)}
 _POSTERIOR = ("estimate", "best", "covariance", "draws", "log_density")
 _ROWS = ("inputs", "outcomes", "trials")
 _SURFACE = ("centres", "weights", "intercept", "log_evidence", "converged")

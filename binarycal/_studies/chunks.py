@@ -6,7 +6,6 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
@@ -93,7 +92,7 @@ def _estimates(chunk: Chunk, keys: np.ndarray, batch: Replicate) -> list[Figures
     options = chunk.method, chunk.posed.controls.measure(chunk.measure), chunk.posed.problem.family
     fits = _fit(keys, batch, exact, *options, dtype=chunk.dtype)
     results = []
-    for usable, theta, spread, mean_fits in zip(*fits, strict=True):
+    for usable, theta, spread, centre in zip(*fits, strict=True):
         if not (usable and np.isfinite(theta).all()):
             results.append(from_normal(box, unknown[0], unknown))
         elif chunk.method == "paper":
@@ -101,7 +100,7 @@ def _estimates(chunk: Chunk, keys: np.ndarray, batch: Replicate) -> list[Figures
         else:
             draws = theta.reshape(-1, len(box)).astype(float)
             modes = find_modes(draws, log_density=spread.ravel())
-            results.append(from_draws(box, point_estimate(modes, mean_fits), draws))
+            results.append(from_draws(box, point_estimate(modes, centre), draws))
     return results
 
 
@@ -137,14 +136,14 @@ def _fit(
         }
         if method == "paper":
             found = estimate(*given, **options)
-            return found.converged, found.theta, found.covariance, jnp.array(True)
+            return found.converged, found.theta, found.covariance, found.theta
         drawn = posterior(*given, method=method, **options)
         samples = drawn.samples
         return (
             drawn.converged & samples.finished,
             samples.draws,
             samples.log_density,
-            drawn.mean_fits,
+            drawn.estimate,
         )
 
     return over_devices(one, keys, batch)

@@ -41,7 +41,7 @@ def assess(fitted: Fitted, findings: Findings) -> Record:
     if isinstance(solution, PaperSolution):  # the same figure as the best minimum's, to the bit
         distance = float(minima.value[0] ** 0.5)
     elif fitted.draws.size:
-        shares = np.asarray(solution.emulator_share)
+        shares = np.asarray(solution.survey.emulator_share)
         with on_host():
             distance = float(solution.distance.squared(fitted.estimate[None])[0] ** 0.5)  # type: ignore[arg-type]
     columns = *fitted.figures(LEVEL), ~undetermined(fitted, findings), shares

@@ -126,7 +126,7 @@ def _combination(
     box, draws = fitted.experiment.parameters, findings.modes[0].draws / findings.prior_sd
     if len(box) < 2 or not draws.std(axis=0).all():
         return
-    if len(findings.modes) == 1 and not solution.mean_fits:
+    if len(findings.modes) == 1 and not solution.survey.mean_fits:
         yield Notice(
             "combination_not_determined",
             "The posterior is a curved ridge: the data determine only combinations of the "
@@ -162,7 +162,7 @@ def _posterior(fitted: Fitted, findings: Findings, solution: PosteriorSolution) 
     firm = spread_left(fitted, findings) < UNDETERMINED
     room = np.minimum(fitted.estimate, 1 - fitted.estimate) / (modes[0].draws.std(axis=0) + 1e-12)
     yield from _boundary(box, firm & (room < EDGE_SDS), "the interval is cut off")
-    share = np.asarray(solution.emulator_share)
+    share = np.asarray(solution.survey.emulator_share)
     if (limited := share > 0.5).any():
         cure = "Narrower ranges" if findings.route else "More simulator runs"
         yield Notice(

@@ -47,7 +47,9 @@ def test_the_unit_of_exposure_changes_only_the_rates():
 def test_overdispersion_widens_the_interval(repeats):
     plain, wide = (fit(*tables(d, repeats), family="poisson") for d in (1, 6))
     assert "overdispersion" in codes(wide) - codes(plain)
-    assert wide.to_dict()["data"]["physical"]["dispersion"] == pytest.approx(6, rel=0.4)
+    rows = tables(6, repeats)[0]
+    realised = np.mean((rows.y - 5 * rate(rows.x, 0.6)) ** 2 / (5 * rate(rows.x, 0.6)))
+    assert wide.to_dict()["data"]["physical"]["dispersion"] == pytest.approx(realised, rel=0.2)
     assert figures(wide)["sd"] > 1.7 * figures(plain)["sd"]
 
 

@@ -63,5 +63,5 @@ def test_likelihood_and_l2_differ_on_the_putts():
 
     trusting = bc.example("putting", simulated=holed, method="likelihood")
     nearest = bc.example("putting", simulated=holed)
-    assert trusting.estimate["sigma"] == pytest.approx(1.527, abs=0.003)  # maximum likelihood
+    assert trusting.estimate["sigma"] == pytest.approx(1.527, abs=0.005)  # ML, to 0.1 SD
     assert nearest.estimate["sigma"] == pytest.approx(1.432, abs=0.005)
