@@ -23,7 +23,7 @@ from binarycal._runtime.compiling import compiled
 Points = Float[np.ndarray, "points dim"]
 
 CANDIDATES, REACH = 1024, 0.3
-WAVE_RUNS, WAVE_WIDENING = 1024, 1.3  # more runs than picks could place are drawn as a wave
+WAVE_RUNS, WAVE_WIDENING = 1024, 2.0  # more runs than picks could place are drawn as a wave
 JITTER = 0.02  # between the runs that share a pick, on the unit cube
 WIDENING = 1.3  # of each mode: its tails stay heavy until runs have been made in them
 

@@ -38,6 +38,7 @@ RATE = 0.02
 # The prior SD of a weight at the start, and for how many weights that guess counts in the evidence.
 PRIOR_SD, PRIOR_FREEDOM = 0.4, 2.0
 EVIDENCE_ROWS, CURVATURE_ROWS = 4096, 32768  # a larger table is thinned to these
+MARGIN = 1.1  # on the SD: about the mean shortfall of the linearised one, on the tuning problems
 OUTPUT_SD = 5.0  # of the last bias
 
 
@@ -118,7 +119,9 @@ def learn_network(key: PRNGKeyArray, data: Data, likelihood: Likelihood, effort:
     step = effort.members * frozen(factor).T @ (frozen(factor) @ score)
     members = members.at[0].set(moving_with(members[0], step))
     converged = jnp.isfinite(members).all() & jnp.isfinite(factor).all()
-    return Network(likelihood, width, centre, spread, members, factor, precision**-0.5, converged)
+    return Network(
+        likelihood, width, centre, spread, members, MARGIN * factor, precision**-0.5, converged
+    )
 
 
 def _layout(
