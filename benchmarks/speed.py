@@ -5,6 +5,7 @@
 It runs on JAX's default device. Run nothing else meanwhile.
 """
 
+import compileall
 import functools
 import os
 import shutil
@@ -27,14 +28,16 @@ from threadpoolctl import threadpool_limits
 
 import binarycal as bc
 from binarycal._examples.catalogue import problem_tables
+from binarycal._fitting.surfaces import fit_network
 from binarycal._latent.models import make_basis, pick_centres
-from binarycal._runtime.compiling import compiled, computing
+from binarycal._latent.training import Effort
+from binarycal._runtime.compiling import compiled, computing, key_from
 from binarycal._studies.problems import PROBLEMS
 
 # problem, physical points, runs, data sets (scikit-learn is slow on the largest)
 SIZES = [("example1", 50, 400, 5), ("example1", 100, 900, 3), ("example2", 150, 500, 5)]
 SIZES += [("example2", 250, 1500, 2)]
-STUDY_REPLICATES = 24
+STUDY_REPLICATES = 32
 
 KERNLAB = """
 suppressMessages(library(kernlab)); d <- read.csv(commandArgs(TRUE)[1]); x <- as.matrix(d[, 1:5])
@@ -91,7 +94,6 @@ def warm() -> None:
         rows.append(row)
         print(row, file=sys.stderr, flush=True)
     print(markdown(rows), flush=True)
-    bc.enable_cache()  # only now, so that the times to compile above are real
     for method in ("paper", "bayes"):
         seconds = 0.0
         for name, points, runs, _ in SIZES:
@@ -142,6 +144,7 @@ def command() -> None:
             "peer, one thread": [sys.executable, sklearn_peer.__file__, *paths],
         }
         environment = os.environ | {"BINARYCAL_CACHE": str(Path(folder) / "cache")}
+        compileall.compile_dir(Path(bc.__file__).parent, quiet=1)  # as an install does
         times = {name: [] for name in commands}
         for seed in range(7000, 7006):
             given, _ = problem_tables("example1", 50, 400, seed)
@@ -156,6 +159,15 @@ def command() -> None:
     print(f"The scikit-learn script: {peer:.1f} s")
     print(f"The command, first run ever: {first:.1f} s ({first / peer:.2f} times the script)")
     print(f"The command, later runs: {later:.1f} s ({later / peer:.2f} times the script)")
+    physical, edits = given["physical"], []
+    names = {"outcome": "y", "controls": {"x": (0, 1)}, "parameters": {"a": (-3, 3), "b": (-3, 3)}}
+    for power in range(1, 7):
+
+        def edited(x: jax.Array, theta: jax.Array, power: int = power) -> jax.Array:
+            return jax.nn.sigmoid(theta[0] + theta[1] * x[0] ** power)
+
+        edits.append(timed(bc.calibrate, physical, edited, **names, progress=False)[0])
+    print(f"An edited function: {median(edits[1:]):.2f} s ({median(edits[1:]) / peer:.2f} times)")
 
 
 def propose() -> None:
@@ -167,7 +179,7 @@ def propose() -> None:
 
 
 def rate() -> None:
-    """The hot loop is the low-rank Newton step, nearly all of it the product Φ W Φᵀ."""
+    """The hot loops: the low-rank Newton step, nearly all Φ W Φᵀ, and a network's training."""
     rows, rank, side = 8192, 384, 2048
     rng = np.random.default_rng(0)
     with computing():
@@ -181,10 +193,21 @@ def rate() -> None:
     print(
         f"Newton step: {reached:.0f} GFLOP/s, {reached / peak:.0%} of a large product's {peak:.0f}"
     )
+    effort = Effort.at(rows)
+    seconds = typical(fit_network, key_from(0), data, bc.core.Binomial(), effort, repeats=2)
+    # Forward and backward, each weight takes six operations for each row of a batch.
+    weights = effort.width * (5 + effort.width + 3)
+    work = 6 * weights * effort.batch * effort.members * effort.rounds * effort.steps
+    with computing():
+        single = square.astype("float32")
+        peak = 2 * side**3 / typical(jax.jit(lambda a: a @ a), single) / 1e9
+    reached = work / seconds / 1e9
+    print(f"Training: {reached:.0f} GFLOP/s, {reached / peak:.0%} of float32's {peak:.0f}")
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
+    bc.enable_cache(False)  # so that the times to compile are real
     print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}, {os.cpu_count()} cores")
     parts = {part.__name__: part for part in (gp, rate, command, warm, propose)}
     for chosen in sys.argv[1:] or parts:

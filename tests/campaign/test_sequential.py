@@ -12,7 +12,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from support import UNIT, codes, figures, observed, slope
+from support import UNIT, codes, figures, fit_of, mirror, observed, slope
 
 import binarycal as bc
 
@@ -229,3 +229,44 @@ def test_counts_use_the_exposure_of_a_run():
 def test_bad_settings(options, words):
     with pytest.raises(bc.InputError, match=words):
         loop(**options)
+
+
+def run_many(x, theta, rng):
+    return rng.random(len(x)) < slope(x[:, 0], theta[:, 0])
+
+
+def test_a_vectorized_simulator_takes_few_calls_and_resumes(tmp_path):
+    sizes = []
+
+    def counted(x, theta, rng):
+        sizes.append(len(x))
+        return run_many(x, theta, rng)
+
+    first = loop(counted, vectorized=True, store=tmp_path / "runs.sqlite")
+    assert sum(sizes) == first.runs.n.sum() == 400 and len(sizes) < 40
+    assert abs(first.estimate["a"] - 0.6) < 3 * figures(first)["sd"]
+    again = loop(counted, vectorized=True, store=tmp_path / "runs.sqlite")
+    assert sum(sizes) == 400 and again.to_dict() == first.to_dict()
+
+
+def test_a_vectorized_simulator_fails_run_by_run_or_by_its_shape():
+    def patchy(x, theta, rng):
+        return np.where(x[:, 0] < 0.05, np.nan, run_many(x, theta, rng))
+
+    found = loop(patchy, vectorized=True)
+    assert "failed_runs" in codes(found) and 300 < found.runs.n.sum() < 400
+    assert found.runs.x.min() >= 0.05
+    with pytest.raises(bc.InputError, match=r"shape \(16,\)"):
+        loop(lambda x, theta, rng: 1, vectorized=True)
+
+
+def test_the_loop_stops_once_runs_no_longer_limit_the_answer():
+    few = observed(lambda x: slope(x, 0.6), trials=1)
+    found = bc.calibrate_sequentially(few, run_many, **RANGES, vectorized=True, stop_share=0.5)
+    assert found.runs.n.sum() < 400 and figures(found)["emulator_share"] < 0.55
+
+
+def test_a_wave_covers_both_rival_modes_and_still_explores():
+    wave = fit_of(mirror, 0.2).propose(2048)
+    near = [np.mean((wave.a - mode).abs() < 0.08) for mode in (0.2, 0.8)]
+    assert min(near) > 0.3 and 0.05 < 1 - sum(near) < 0.2

@@ -184,12 +184,16 @@ def every_core_function(key, x, runs):
 
 
 def test_the_core_keeps_its_precision_and_cannot_deadlock_whatever_jax_is_set_to():
-    shapes = [jax.ShapeDtypeStruct((3, *shape), np.float32) for shape in [(20, 1), (200, 3)]]
+    shapes = [jax.ShapeDtypeStruct((7, *shape), np.float32) for shape in [(20, 1), (200, 3)]]
     with jax.numpy_rank_promotion("raise"), jax.enable_x64(False):
-        traced = jax.jit(jax.vmap(every_core_function)).trace(jax.random.split(KEY, 3), *shapes)
+        traced = jax.jit(jax.vmap(every_core_function)).trace(jax.random.split(KEY, 7), *shapes)
         cuda, cpu = (traced.lower(lowering_platforms=(p,)).as_text() for p in ("cuda", "cpu"))
     products = re.findall(r"stablehlo.dot_general.*", cuda)
     assert len(products) > 100 and all("HIGHEST, HIGHEST" in line for line in products)
     # A batched LAPACK call blocks a thread of the pool that it waits for.
     calls = re.findall(r'@lapack.*num_batch_dims = "(\d)"', cpu)
     assert calls and set(calls) == {"0"}
+    # So a CPU loops over the lanes. A GPU must not: no loop of its program counts to their number.
+    over_lanes = r"cond \{\s+%\S+ = stablehlo.constant dense<7> : tensor<i32>"
+    assert re.search(over_lanes, cpu) and not re.search(over_lanes, cuda)
+    assert not re.search(r"custom_call @\S*(callback|lapack|cpu|host)", cuda)

@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import lsq_linear
 
 from binarycal._errors import InputError
+from binarycal._inference.points import sobol_points
 from binarycal.core import Data, L2Objective, integration_nodes, minimise, sandwich
 
 
@@ -133,3 +134,10 @@ def test_optax_runs_on_the_objective():
         return jax.lax.fori_loop(0, 300, step, (theta, optimiser.init(theta)))[0]
 
     assert_allclose(descend(np.array([0.42])), [0.3], atol=1e-5)
+
+
+def test_one_dimensional_points_are_scipys():
+    from scipy.stats import qmc
+
+    expected = qmc.Sobol(1, scramble=False).random_base2(7)[:100] + 1 / 256
+    assert (sobol_points(100, 1) == expected).all()

@@ -1,0 +1,144 @@
+"""The network, the choice between emulators, their held-out check, and their reuse."""
+
+import dataclasses
+
+import jax
+import numpy as np
+import pytest
+from scipy.special import expit
+from support import UNIT, assert_agree, codes, figures, fit, fit_of, observed, simulated, slope
+
+import binarycal as bc
+from binarycal._examples.adhesion import PAPER_ESTIMATE
+from binarycal._fitting import surfaces
+from binarycal._fitting.held_out import error_factor, widened
+
+POINTS = np.random.default_rng(0).random((400, 2))
+
+
+def threshold(x, a):
+    return -np.expm1(-6 * np.maximum(x - 0.1 - 0.6 * a, 0))
+
+
+def kind(result):
+    return result.to_dict()["hyperparameters"]["emulator"]["kind"]
+
+
+@pytest.fixture(scope="module")
+def tables():
+    return observed(lambda x: threshold(x, 0.4)), simulated(threshold, trials=100)
+
+
+@pytest.fixture(scope="module")
+def learnt(tables):
+    return fit(*tables, emulator="network")
+
+
+def test_a_network_learns_a_threshold_better_than_the_gp_and_knows_its_error(tables, learnt):
+    truth = threshold(*POINTS.T)
+    network, gp = (
+        f.predict({"x": POINTS[:, 0], "a": POINTS[:, 1]}) for f in (learnt, fit(*tables))
+    )
+    error, other = (np.sqrt(np.mean((p.simulator - truth) ** 2)) for p in (network, gp))
+    claimed = np.sqrt(np.mean((network.simulator_upper - network.simulator_lower) ** 2)) / 3.92
+    assert kind(learnt) == "network" and error < other and 0.5 < claimed / error < 2
+    assert abs(learnt.estimate["a"] - 0.4) < 3 * figures(learnt)["sd"]
+
+
+def test_a_network_answers_all_that_a_gp_does(learnt, tmp_path):
+    learnt.save(tmp_path / "fit.bcal")
+    again, x, theta = bc.load(tmp_path / "fit.bcal"), np.array([0.6]), np.array([0.4])
+    assert again.to_dict() == learnt.to_dict()
+    band = again.predict({"x": x, "a": theta}).iloc[0]
+    keys = jax.random.split(jax.random.key(0), 400)
+    drawn = jax.jit(jax.vmap(lambda key: again.emulator(key)(x, theta)))(keys)
+    width = band.simulator_upper - band.simulator_lower
+    assert 3.92 * drawn.std() == pytest.approx(width, rel=0.15)
+    sd, centre = figures(again)["sd"], again.estimate["a"]
+    terms = jax.jit(jax.vmap(again.log_term))(centre + np.array([[-sd], [0], [sd]]))
+    assert terms[0] + terms[2] - 2 * terms[1] == pytest.approx(-1, abs=0.25)
+    assert np.median(np.abs(again.propose(64).a - 0.4)) < 0.15
+    assert again.sensitivity().total["x"] > again.sensitivity().total["a"] > 0.1
+
+
+def test_a_large_table_gets_a_network_unless_it_diverges(tables, monkeypatch):
+    monkeypatch.setattr(surfaces, "GP_ROWS", 100)
+    monkeypatch.setattr(surfaces, "NETWORK_ROWS", 100)
+    assert kind(fit(*tables)) == "network" and kind(fit(*tables, rank=96)) == "gp"
+    real = surfaces.fit_network
+
+    def diverged(*arguments, **options):
+        network, checks = real(*arguments, **options)
+        broken = {"members": network.members * np.nan, "converged": np.array(False)}
+        return dataclasses.replace(network, **broken), checks
+
+    monkeypatch.setattr(surfaces, "fit_network", diverged)
+    for emulator in ("auto", "network"):
+        found = fit(*tables, emulator=emulator)
+        assert kind(found) == "gp" and abs(found.estimate["a"] - 0.4) < 0.05
+
+
+def test_held_out_runs_expose_a_surface_that_is_too_sure():
+    rng, kernel = np.random.default_rng(0), bc.core.RBF(0.6, 2.0)
+    inputs = rng.random((4000, 2))
+
+    def factor(ripple):
+        share = expit(2 * inputs[:, 0] - 1 + ripple * np.sin(25 * inputs[:, 1]))
+        data = bc.core.Data(inputs, rng.binomial(1, share))
+        return error_factor(surface := learn(data), data), surface
+
+    learn = jax.jit(lambda data: bc.core.fit_gp(data, kernel, rank=32))
+    (sound, surface), (rippled, _) = factor(0), factor(0.8)
+    assert sound == 1 and rippled > 3
+    moments = jax.jit(lambda s: (s(POINTS), s.latent_variance(POINTS)))
+    (mean, variance), (same, more) = moments(surface), moments(widened(surface, 3.0))
+    assert same == pytest.approx(mean) and more == pytest.approx(3 * variance)
+
+
+def test_an_earlier_result_lends_its_emulator(tables, learnt, tmp_path, monkeypatch):
+    other = observed(lambda x: threshold(x, 0.7), seed=5)
+    fresh = fit(other, tables[1], emulator="network")
+    learnt.save(tmp_path / "fit.bcal")
+    monkeypatch.setattr(surfaces.Fitter, "emulator", None)
+    for earlier in (learnt, tmp_path / "fit.bcal"):
+        found = fit(other, earlier)
+        assert_agree(found, fresh, 1e-6)
+        assert found.to_dict()["data"] == fresh.to_dict()["data"] and codes(found) == codes(fresh)
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"parameters": {"b": UNIT}}, "Name the same"),
+        ({"parameters": {"a": (0, 2)}}, "'a'"),
+        ({"controls": {"x": (0, 3)}}, "'x'"),
+        ({"family": "poisson"}, "binomial"),
+        ({"emulator": "gp"}, "as it is"),
+        ({"method": "paper"}, "needs a GP"),
+    ],
+)
+def test_an_earlier_result_must_match(tables, learnt, options, words):
+    with pytest.raises(bc.InputError, match=words):
+        fit(tables[0], learnt, **options)
+
+
+def test_precise_data_narrow_the_band_of_a_rough_emulator():
+    x, covered = np.array([0.3, 0.5, 0.7]), []
+    for seed in range(30):
+        found = fit_of(slope, 0.6, trials=5000, run_trials=2, seed=seed)
+        joint = found.predict({"x": x})
+        alone = found.predict({"x": x, "a": np.full(3, found.estimate["a"])})
+        widths = [(p.simulator_upper - p.simulator_lower).mean() for p in (joint, alone)]
+        assert widths[0] < widths[1]
+        covered += [
+            (joint.simulator_lower < slope(x, 0.6)) & (slope(x, 0.6) < joint.simulator_upper)
+        ]
+    assert np.mean(covered) > 0.95 - 3 * (0.95 * 0.05 / 30) ** 0.5
+
+
+def test_the_adhesion_emulator_has_no_hump_and_its_estimate_fits():
+    found, times = bc.example("adhesion"), np.linspace(0.25, 5, 20)
+    points = {"Tc": times, "Tw": 3.5} | PAPER_ESTIMATE
+    curve = found.predict({k: np.broadcast_to(v, 20) for k, v in points.items()}).simulator
+    assert (curve.cummax() - curve).max() < 0.04  # the true curve only rises
+    assert found.to_dict()["l2_distance"] < np.quantile(found.distance(found.draws[::8]), 0.25)
