@@ -21,7 +21,7 @@ import binarycal as bc
 from binarycal._examples.adhesion import CONTROLS, PAPER_ESTIMATE
 
 REPLICATES, SEED, PILOT_SETTINGS, EVEN_SETTINGS = 100, 2026, 16, 32
-# name: (p, controls, the ranges' centre, (the factor that each range reaches either way, pilot, new trials))
+# name: (p, controls, the ranges' centre, (their reach either way, pilot trials, new trials))
 PROBLEMS = {
     "steep dose response": (
         lambda x, t: 1 / (1 + (t[0] / x[0]) ** t[1]),

@@ -127,9 +127,8 @@ def _candidates(
 
 
 def _where_possible(backend: Host, theta: Points, otherwise: Points) -> Points:
-    theta = backend.snapped(theta)
-    possible: Any = np.all(backend.admitted(theta) == theta, axis=1, keepdims=True)
-    return np.where(possible, theta, backend.snapped(otherwise))
+    theta, otherwise = (np.asarray(backend.snapped(each)) for each in (theta, otherwise))
+    return np.where((backend.admitted(theta) == theta).all(axis=1)[:, None], theta, otherwise)
 
 
 def _plausible(belief: Belief, total: int, widening: float, rng: np.random.Generator) -> Points:

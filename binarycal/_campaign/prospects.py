@@ -88,7 +88,8 @@ def prospects(fitted: Fitted, settings: Points, with_prior: Container[str]) -> P
         np.asarray(_excess(fitted, targets, slopes[:, : len(targets.nodes)])),
         _prior_precision(fitted, weighed, with_prior),
     )
-    outlook = OnRows(*shared, deviance) if on_rows else OnMeasure(*shared, nodes, weights, latent)
+    kind, own = (OnRows, [deviance]) if on_rows else (OnMeasure, [nodes, weights, latent])
+    outlook: Outlook = kind(*shared, *own)
     return Prospects(outlook, theta, *(a.reshape(len(settings), -1) for a in (node, worth)))
 
 

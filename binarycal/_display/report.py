@@ -12,7 +12,8 @@ from typing import Any
 import numpy as np
 
 from binarycal._display import summary
-from binarycal._display.plots.canvas import DETACHED
+from binarycal._display.plots.canvas import Detached
+from binarycal._display.plots.captions import FAILED, doubts
 from binarycal._display.plots.comparison import comparison
 from binarycal._display.plots.data import data
 from binarycal._display.plots.discrepancy import discrepancy
@@ -42,17 +43,17 @@ _WARNING = (
 
 # Each plot's heading, and how to read it.
 _PLOTS: dict[Callable[..., Any], tuple[str, str]] = {
-    data: ("Physical data", "The observations, and the smooth surface fitted to them alone."),
     comparison: (
         "Physical data against the calibrated simulator",
         "Where the bands part, the simulator is at odds with the observations.",
     ),
+    posterior: ("Posterior", "The parameter values that remain plausible, given the data."),
+    data: ("Physical data", "The observations, and the smooth surface fitted to them alone."),
     discrepancy: ("Discrepancy", "What the calibrated simulator leaves unexplained."),
     profile: (
         "Distance profile",
         "A sharp dip pins a parameter down; a flat curve or a second dip does not.",
     ),
-    posterior: ("Posterior", "The parameter values that remain plausible, given the data."),
     sensitivity: (
         "Sensitivity",
         "How much each input moves the simulator. A parameter near zero is hard to calibrate.",
@@ -72,8 +73,8 @@ _DIAGNOSTICS = {
 def summary_html(record: Record) -> str:
     """The estimates, remarks and warnings, as a fragment that carries its own style."""
     parts = [
-        _tag("p", summary.headline(record)),
         _table(summary.parameter_rows(record)),
+        _tag("p", summary.headline(record)),
         *(_tag("p", line) for line in summary.remarks(record)),
         *(
             f'<p style="{_WARNING}"><strong>Warning.</strong> {_text(warning.message)} '
@@ -89,6 +90,7 @@ def write_report(fit: Result, path: PathLike) -> None:
     record = parts(fit)[1]
     title = f"Calibration report: {', '.join(record.settings.outcomes)}"
     style = files(__package__).joinpath("report.css").read_text(encoding="utf-8")
+    first, *others = (_figure(fit, plot) for plot in _PLOTS)
     page = [
         '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">',
         f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',
@@ -99,9 +101,10 @@ def write_report(fit: Result, path: PathLike) -> None:
         _tag("h1", title),
         summary_html(record),
         "" if record.warnings else _tag("p", "There are no warnings."),
+        first,
         *_rivals(record),
-        _tag("h2", "Plots"),
-        *(_figure(fit, plot) for plot in _PLOTS),
+        _tag("h2", "More plots"),
+        *others,
         _section("Diagnostics", _diagnostics(record)),
         _section("Settings", _settings(record)),
         _section("Versions", {**record.versions, "matplotlib": version("matplotlib")}.items()),
@@ -135,11 +138,12 @@ def _rivals(record: Record) -> Iterator[str]:
 
 def _figure(fit: Result, plot: Callable[..., Any]) -> str:
     (heading, words), names, options = _PLOTS[plot], list(parts(fit)[1].parameters), {}
+    said = set(doubts(parts(fit)[1])) - {FAILED}  # the head of the page has them
     if plot is posterior and len(names) > MOST_IN_PAIRS:
         options["parameters"] = names[:MOST_IN_PAIRS]
         words += f" The first {MOST_IN_PAIRS} parameters are shown."
     try:
-        image, inches = _svg(lambda ax: plot(fit, ax=ax, **options))
+        image, inches = _svg(lambda: plot(fit, ax=Detached(said), **options))
     except InputError as error:
         return f"<figure>{_tag('h3', heading)}{_tag('p', f'Left out. {error}')}</figure>"
     # As an image, the drawing can neither run a script nor clash with another's identifiers.
@@ -151,7 +155,7 @@ def _figure(fit: Result, plot: Callable[..., Any]) -> str:
     )
 
 
-def _svg(draw: Callable[[Any], Any]) -> tuple[bytes, float]:
+def _svg(draw: Callable[[], Any]) -> tuple[bytes, float]:
     """A plot in matplotlib's default style, whatever the user's is, and its width in inches."""
     import matplotlib.style
 
@@ -159,7 +163,7 @@ def _svg(draw: Callable[[Any], Any]) -> tuple[bytes, float]:
     style = {"svg.fonttype": "none", "svg.hashsalt": "binarycal"}
     with matplotlib.style.context(["default", style]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not")
-        figure, image = np.ravel(draw(DETACHED))[0].figure, io.BytesIO()
+        figure, image = np.ravel(draw())[0].figure, io.BytesIO()
         unsigned = dict.fromkeys(["Creator", "Date", "Format", "Type"])
         figure.savefig(image, format="svg", dpi=170, metadata=unsigned)
     return image.getvalue(), figure.get_figwidth()

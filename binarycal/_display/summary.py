@@ -74,7 +74,7 @@ def remarks(record: Record) -> list[str]:
     if shares:
         lines.append(
             f"Share of the variance that more simulator runs would remove: {', '.join(shares)}. "
-            "The rest needs more physical data."
+            "The rest needs more physical data, which propose_physical can plan."
         )
     elif record.method == "paper":
         lines.append("The paper's interval leaves out the emulator's error, so it is too narrow.")

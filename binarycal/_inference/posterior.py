@@ -40,11 +40,11 @@ class Posterior(NamedTuple):
     emulator: Emulator | None
     misfit: Misfit
     emulator_share: Float[Array, " parameters"]
-    estimate: Theta  # the mean if it fits the data, or else the nearest point that does
     mean_fits: Bool[Array, ""]  # false where the mean lies between modes, or inside a bent ridge
     converged: Bool[Array, ""]
     mean: Theta
     covariance: Matrix
+    estimate: Theta  # the mean if it fits the data, or else the nearest point that does
 
 
 @precise()
@@ -109,6 +109,7 @@ def posterior(
 
     samples = sample(TRACED, key, lambda t: frozen(log_density(t)), None, weighed.lowest, draws)
     distance = fitted_distance(TRACED, physical, eta, simulated, measure)
+    surveyed = survey(TRACED, weighed, samples)
     return Posterior(
         samples,
         weighed.term,
@@ -117,9 +118,11 @@ def posterior(
         eta,
         simulated if isinstance(simulated, Emulator) else None,
         weighed.misfit,
-        *survey(TRACED, weighed, samples),
+        surveyed.emulator_share,
+        surveyed.mean_fits,
         eta.converged & has_converged(simulated),
         *_moments(samples, log_density),
+        surveyed.estimate,
     )
 
 

@@ -150,7 +150,7 @@ class Program:
         if key and jax.config.values["jax_compilation_cache_dir"]:
             # A program that comes out of JAX's own cache loses its code when it is stored again.
             flat.__name__ = f"flat_{os.urandom(8).hex()}"
-        options = {n: 0 if plain and n == LEVEL else v for n, v in compiler_options().items()}
+        options: Any = {n: 0 if plain and n == LEVEL else v for n, v in compiler_options().items()}
         executable = jax.jit(flat).lower(*leaves).compile(options)
         if key and is_unchanged():
             with suppress(Exception):  # not every backend can store its programs

@@ -70,8 +70,8 @@ def test_names_stay_text_on_the_page_and_in_its_plots(awkward):
     assert "script" not in awkward.tags and "\x07" not in awkward.source
     assert f"control {HEAT}" in awkward.texts
     drawn = [list(ElementTree.fromstring(plot).itertext()) for plot in awkward.plots]
-    assert {DOSE, HEAT} <= set(drawn[0])
-    assert all(NOTE in " ".join(texts) for texts in drawn)
+    assert {DOSE, HEAT} <= set(drawn[2])
+    assert awkward.text.count(NOTE) == 1 and not any(NOTE in " ".join(texts) for texts in drawn)
 
 
 def test_nothing_is_asked_of_the_outside(awkward):

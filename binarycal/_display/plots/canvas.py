@@ -2,8 +2,8 @@
 
 import math
 import textwrap
-from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any, TypeAlias
+from collections.abc import Container, Iterable
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -17,15 +17,18 @@ if TYPE_CHECKING:
 
 Panels: TypeAlias = Any  # one Axes, or an array of them
 
-# As `ax`, this asks for a new figure that pyplot never hears of.
-DETACHED = object()
-
 # The colours stay apart under the common kinds of colour blindness.
 BLUE, ORANGE, GREEN, PURPLE = "#2467a8", "#d55e00", "#00906a", "#a4569b"
 GOLD, GREY = "#c79a00", "#737b85"
 
 WIDTH, HEIGHT = 6.6, 4.0  # of a plot with one panel, in inches
 LETTERS_AN_INCH = 14.5  # in a caption
+
+
+class Detached(NamedTuple):
+    """As `ax`, this asks for a new figure that pyplot never hears of."""
+
+    said: Container[str]  # facts that the page around it states, and its caption leaves out
 
 
 def ink() -> Any:
@@ -61,13 +64,14 @@ class Canvas:
         height: float = HEIGHT,
     ) -> None:
         self._figure: Figure | None = None
-        if ax is not None and ax is not DETACHED:
+        self._said = ax.said if isinstance(ax, Detached) else ()
+        if ax is not None and not isinstance(ax, Detached):
             self._result, self.axes = ax, _given(ax, count)
             return
         columns = columns or (2 if count == 4 else min(count, 3))
         rows = math.ceil(count / columns)
         size = max(WIDTH, columns * panel[0]), height if count == 1 else rows * panel[1] + 0.7
-        self._figure = _new_figure(size, detached=ax is DETACHED)
+        self._figure = _new_figure(size, detached=ax is not None)
         self.axes = [self._figure.add_subplot(rows, columns, i + 1) for i in range(count)]
         for axes in self.axes:
             axes.spines[["top", "right"]].set_visible(False)
@@ -86,7 +90,7 @@ class Canvas:
 
         The `guide` to reading it would crowd the user's own figure, so only a new one gets it.
         """
-        caption = [*facts, *(guide if self._figure else ())]
+        caption = [*(f for f in facts if f not in self._said), *(guide if self._figure else ())]
         entries = {
             label: handle
             for axes in self.axes

@@ -11,6 +11,8 @@ from binarycal._verdicts.record import Record
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+FAILED = "The fit failed, so do not rely on this plot."
+
 
 def has_estimate(record: Record) -> bool:
     return all(figures.estimate is not None for figures in record.parameters.values())
@@ -23,7 +25,7 @@ def has_failed(record: Record) -> bool:
 def notes(record: Record) -> list[str]:
     """For every plot of the fit."""
     lines = [str(record.note).rstrip(".") + "."] if record.note else []
-    return lines + ["The fit failed, so do not rely on this plot."] * has_failed(record)
+    return lines + [FAILED] * has_failed(record)
 
 
 def doubts(record: Record) -> list[str]:
