@@ -20,6 +20,7 @@ Points = Float[Array, "points dim"]
 AtPoints = Float[Array, " points"]
 Weights = Float[Array, " weights"]
 
+TAIL_SD, TAIL_SDS = 2.0, 4.0  # an SD above the first keeps ξ this many SDs from zero
 BLOCK = 1024  # points whose features are held at a time
 
 
@@ -80,9 +81,11 @@ class Network(eqx.Module):
         return jax.grad(lambda w: by @ forward(w, self.width, standard))(self._first)
 
     def latent_variance(self, points: Points) -> AtPoints:
-        return jax.lax.map(
+        """Bounded far out in a tail, where runs rule a rise out but give no curvature to show it."""
+        linearised = jax.lax.map(
             lambda point: jnp.sum(self.factors(point[None]) ** 2), points, batch_size=BLOCK
         )
+        return jnp.minimum(linearised, TAIL_SD**2 + (self.latent_mean(points) / TAIL_SDS) ** 2)
 
     def latent_covariance(self, a: Points, b: Points) -> Float[Array, "points m"]:
         return self.factors(a) @ self.factors(b).T

@@ -39,12 +39,12 @@ def test_the_loop_finds_the_truth_with_its_budget(looped):
     assert abs(looped.estimate["a"] - 0.6) < 3 * figures(looped)["sd"]
 
 
-def test_the_loop_gathers_its_runs_near_the_answer(looped):
-    steered, filled = (
-        np.average((result.runs.a - 0.6).abs() < 0.25, weights=result.runs.n)
-        for result in (looped, loop(rounds=1))
-    )
-    assert filled == pytest.approx(0.5, abs=0.02)
+def test_the_loop_gathers_its_runs_near_the_answer():
+    def near(result):
+        return np.average((result.runs.a - 0.6).abs() < 0.25, weights=result.runs.n)
+
+    assert near(loop(rounds=1)) == pytest.approx(0.5, abs=0.02)
+    steered = np.mean([near(loop(seed=seed)) for seed in range(5)])
     assert steered > 0.5 + 3 * (0.25 / 400) ** 0.5  # beyond the chance of a random design
 
 
