@@ -3,8 +3,9 @@
     python benchmarks/many_parameters.py WHO [REPLICATES [SEED [PROBLEM ...]]]
     python benchmarks/many_parameters.py table
 
-WHO is `ours`, `sbi`, or `released`, for which PYTHONPATH must lead to a checkout of beb09d0. Each
-writes its replicates under out/many_parameters, and `table` compares them on those they share.
+WHO is `ours`; `exact`, which has the simulator's formula; `sbi`, which must be installed; or
+`released`, for which PYTHONPATH must lead to a checkout of beb09d0.
+Each writes its replicates under out/many_parameters, and `table` compares them on those they share.
 """
 
 import importlib
@@ -27,6 +28,9 @@ LEVELS = [0.025, 0.25, 0.75, 0.975]
 def by_binarycal(name, runs):
     """A function from a physical table to its result. The emulator is trained once."""
     options = {"outcome": "y", "trials": "n", "measure": "observed", "progress": False}
+
+    if WHO == "exact":
+        runs, options = realistic.PROBLEMS[name][0], options | {"draws": 256}
 
     def fit(physical):
         nonlocal runs
@@ -132,11 +136,12 @@ def rms(values):
 def summary(name, ours):
     firm = ours[ours.groupby("parameter").determined.transform("mean") > 0.5]
     ratios = firm.groupby("parameter").sd.apply(rms) / firm.groupby("parameter").error.apply(rms)
+    inside = ours[ours.interior]  # an interval with equal tails cannot hold a bound
     return {
         "problem": name,
         "error": f"{rms(ours.error):.3f}",
-        "95% cover": f"{ours.in_95.mean():.1%}",
-        "50% cover": f"{ours.in_50.mean():.1%}",
+        "95% cover": f"{inside.in_95.mean():.1%}",
+        "50% cover": f"{inside.in_50.mean():.1%}",
         "SD over error": f"{ratios.min():.2f} to {ratios.max():.2f}",
     }
 
@@ -152,7 +157,7 @@ def tabulate():
     rows = []
     for name in realistic.PROBLEMS:
         rows.append(summary(name, ours := pd.read_csv(FOLDER / f"ours-{name}.csv")))
-        for who in ("released", "sbi"):
+        for who in ("released", "sbi", "exact"):
             if (path := FOLDER / f"{who}-{name}.csv").exists():
                 rows[-1][f"error over {who}"], rows[-1][f"CPU: ours, {who}"] = compared(
                     ours, pd.read_csv(path)

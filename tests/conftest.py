@@ -2,6 +2,7 @@ import os
 from pathlib import Path
 
 import jax
+import pytest
 
 import binarycal as bc
 
@@ -13,3 +14,18 @@ os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
 os.environ.setdefault("BINARYCAL_CACHE", str(Path(__file__).parents[1] / ".jax_cache"))
 jax.config.update("jax_compilation_cache_dir", str(bc.enable_cache() / "jax"))
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+
+
+@pytest.fixture
+def compiles(monkeypatch, caplog):
+    """Call it to start counting. Its result lists what any thread has since compiled or loaded."""
+    from binarycal._runtime.compiling import Program
+
+    def start():
+        built, build = [], Program._build
+        monkeypatch.setattr(Program, "_build", lambda *given: built.append(given) or build(*given))
+        jax.config.update("jax_log_compiles", True)
+        return lambda: built + caplog.records
+
+    yield start
+    jax.config.update("jax_log_compiles", False)

@@ -81,7 +81,7 @@ class Network(eqx.Module):
         return jax.grad(lambda w: by @ forward(w, self.width, standard))(self._first)
 
     def latent_variance(self, points: Points) -> AtPoints:
-        """Bounded far out in a tail, where runs rule a rise out but give no curvature to show it."""
+        """Bounded far out in a tail, where runs rule out a rise but give no curvature."""
         linearised = jax.lax.map(
             lambda point: jnp.sum(self.factors(point[None]) ** 2), points, batch_size=BLOCK
         )

@@ -195,13 +195,13 @@ def test_tuning_fixes_the_papers_hyperparameters(tables):
     assert chosen["emulator"]["lengthscale"] == 0.25
 
 
-def test_a_table_of_nearly_the_same_size_is_not_compiled_again(one, caplog):
+def test_a_table_of_nearly_the_same_size_is_not_compiled_again(one, compiles):
     physical = observed(lambda x: slope(x, 0.4), x=np.linspace(0, 1, 44), seed=5)
-    with jax.log_compiles():
-        fit(physical, simulated(slope, size=520, seed=5), seed=3)
-        assert not caplog.records
-        jax.jit(lambda x: x + 1)(1.0)
-        assert caplog.records
+    so_far = compiles()
+    fit(physical, simulated(slope, size=520, seed=5), seed=3)
+    assert not so_far()
+    jax.jit(lambda x: x + 1)(1.0)
+    assert so_far()
 
 
 @pytest.mark.parametrize("method", ["bayes", "paper"])

@@ -172,3 +172,36 @@ def test_rounding_keeps_the_total_and_moves_no_count_by_one():
         shares, total = rng.dirichlet(np.full(9, 0.3)), int(rng.integers(1, 500))
         counts = whole_numbers(shares, total)
         assert counts.sum() == total and np.abs(counts - shares * total).max() < 1
+
+
+def test_clusters_make_trials_worth_less():
+    rng, x = np.random.default_rng(0), np.tile(np.linspace(0.2, 0.6, 8), 30)
+    who = np.repeat(np.arange(30), 8)
+    table = observed(lambda x: steep(x + rng.normal(0, 0.06, 30)[who]), 50, x).assign(who=who)
+    found = fit(table, logistic, "ab", method="likelihood", cluster="who")
+    plan = found.propose_physical(int(table.n.sum()))
+    sds = plan.attrs["sd"]["a"]
+    assert 0.45 < sds["even"] / sds["now"] < 1 and "new values of 'who'" in repr(plan)
+
+
+def test_a_trial_gives_every_outcome():
+    def both(x, theta):
+        return jnp.stack([logistic(x, theta), logistic(x - 0.2, theta)])
+
+    table = observed(steep).assign(z=observed(lambda x: steep(x - 0.2), seed=1).y)
+    found = fit(table, both, "ab", outcome=["y", "z"], method="likelihood")
+    plan = found.propose_physical(2000, parameters="a")
+    assert list(plan) == ["x", "n"] and plan.n.sum() == 2000
+    assert plan.n[(plan.x - 0.5).abs() < 0.13].sum() > 1600
+
+
+def test_a_function_that_jax_cannot_trace_gets_the_same_plan():
+    table = observed(lambda x: slope(x, 0.6), x=np.linspace(0, 1, 6))
+    plans = [
+        fit(table, function, method="likelihood").propose_physical(1000)
+        for function in (
+            lambda x, t: slope(float(x[0]), float(t[0])),
+            lambda x, t: jax.nn.sigmoid(-2 + 5 * t[0] * x[0] + x[0]),
+        )
+    ]
+    assert plans[0].attrs["sd"]["a"] == pytest.approx(plans[1].attrs["sd"]["a"], rel=0.05)

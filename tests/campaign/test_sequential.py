@@ -8,7 +8,6 @@ from concurrent.futures import Future, ProcessPoolExecutor
 from contextlib import closing
 from pathlib import Path
 
-import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -48,10 +47,10 @@ def test_the_loop_gathers_its_runs_near_the_answer():
     assert steered > 0.5 + 3 * (0.25 / 400) ** 0.5  # beyond the chance of a random design
 
 
-def test_a_growing_table_keeps_its_program(looped, caplog):
-    with jax.log_compiles():
-        loop(budget=500, rounds=7, seed=1)
-    assert not caplog.records
+def test_a_growing_table_keeps_its_program(looped, compiles):
+    so_far = compiles()
+    loop(budget=500, rounds=7, seed=1)
+    assert not so_far()
 
 
 def test_a_process_pool_gives_the_same_result(looped):
@@ -162,11 +161,11 @@ def test_a_store_takes_a_larger_budget_and_another_method(tmp_path):
         loop(store=store)
 
 
-def test_the_papers_method_is_steered_by_the_same_programs(looped, caplog):
+def test_the_papers_method_is_steered_by_the_same_programs(looped, compiles):
     loop(method="paper", rounds=1)
-    with jax.log_compiles():
-        found = loop(method="paper")
-    assert not caplog.records
+    so_far = compiles()
+    found = loop(method="paper")
+    assert not so_far()
     pd.testing.assert_frame_equal(found.runs, looped.runs)
 
 

@@ -9,6 +9,7 @@ from scipy.special import expit
 
 from binarycal import core
 from binarycal._latent import linalg
+from binarycal._latent.training import Effort, learn_network
 from binarycal.core import Data
 
 KEY, RNG = jax.random.key(0), np.random.default_rng(0)
@@ -83,3 +84,16 @@ def test_the_spectrum_has_finite_and_right_derivatives(values):
     expected = -np.linalg.inv(matrix) @ weights @ np.linalg.inv(matrix)
     found = jax.grad(inverse)(matrix)
     assert_allclose((found + found.T) / 2, expected, atol=1e-9)
+
+
+def test_a_networks_mean_and_variance_follow_the_runs():
+    def moments(outcomes, trials):
+        effort = Effort(members=2, width=8, rounds=2, steps=400)
+        network = learn_network(KEY, Data(RUNS, outcomes, trials), core.Binomial(), effort)
+        return network(RUNS).mean(), network.latent_variance(RUNS).mean()
+
+    run = jax.jit(lambda *change: jax.jvp(moments, (OUTCOMES, np.full(100, 10.0)), change))
+    # One more success in each row of ten raises the mean by a tenth.
+    assert_allclose(run(np.ones(100), np.zeros(100))[1][0], 0.1, rtol=0.1)
+    (_, variance), (shift, fall) = run(OUTCOMES, np.full(100, 10.0))
+    assert abs(shift) < 0.01 and 0.5 < -fall / variance < 1  # it falls as 1 / runs, less the prior
