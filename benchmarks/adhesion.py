@@ -32,15 +32,13 @@ def row(label: str, fit: bc.Calibration) -> dict[str, object]:
 
 
 def with_master_equation(repeats: int) -> dict[str, object]:
-    """Few settings and draws, because each value of the master equation is costly."""
     data = physical(64, repeats)
-    fit = bc.calibrate(data, ASSAY.probability, **NAMES, measure="observed", draws=512)
+    fit = bc.calibrate(data, ASSAY.probability, **NAMES, measure="observed")
     return row(f"{64 * repeats:,}, master equation", fit)
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", bc.CalibrationWarning)
-    bc.enable_cache()
     rows = [row("272, 1,210", bc.example("adhesion"))]
     plan = bc.design(CONTROLS | PARAMETERS, 2**17, seed=3)
     runs = ASSAY.simulate(plan, seed=4)

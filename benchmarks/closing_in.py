@@ -83,7 +83,7 @@ def large_adhesion(seed):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    bc.enable_cache()
+    bc.enable_cache()  # beb09d0 has none unless asked
     if sys.argv[1:] == ["adhesion"]:
         sys.exit(print(markdown([*large_adhesion(SEED), *large_adhesion(SEED + 1)])))
     replicates, seed = (*map(int, sys.argv[1:3]), *(REPLICATES, SEED)[len(sys.argv) - 1 :])

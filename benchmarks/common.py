@@ -7,8 +7,6 @@ from pathlib import Path
 
 import pandas as pd
 
-import binarycal as bc
-
 OUT = Path("out")
 
 
@@ -16,7 +14,6 @@ def _start_worker(cores: "multiprocessing.Queue[int]") -> None:
     core = cores.get()
     if hasattr(os, "sched_setaffinity"):  # one core each beats workers whose threads compete
         os.sched_setaffinity(0, {core})
-    bc.enable_cache()
 
 
 def pool() -> ProcessPoolExecutor:

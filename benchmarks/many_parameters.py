@@ -170,7 +170,7 @@ if __name__ == "__main__":
     if WHO == "table":
         sys.exit(tabulate())
     warnings.simplefilter("ignore")
-    bc.enable_cache()
+    bc.enable_cache()  # beb09d0 has none unless asked
     if WHO == "released":
         train_released_once()
     replicates, seed = (*map(int, given[:2]), *(REPLICATES, SEED)[len(given) :])

@@ -70,7 +70,6 @@ def save(name: str, axes: object) -> None:
 
 def main() -> None:
     FOLDER.mkdir(parents=True, exist_ok=True)
-    bc.enable_cache()
     with pool() as executor:
         options = {"replicates": REPLICATES, "seed": SEED, "executor": executor, "chunk": 10}
         first = bc.study(
