@@ -73,7 +73,11 @@ class OnMeasure(Outlook):
         seen = linalg.whitener(inner) @ (root[:, None] * self.latent)
         shortfall = jnp.outer(self.weights, self.weights) - jnp.outer(balance, balance)
         between = variance[:, None] * (self.latent - seen.T @ seen) * variance * shortfall
-        noise = self.slopes.swapaxes(1, 2) @ (between @ self.slopes)
+        # With few settings that part can be negative in a weak direction, which is no real gain.
+        sizes, axes = jax.vmap(linalg.spectrum)(
+            self.slopes.swapaxes(1, 2) @ (between @ self.slopes)
+        )
+        noise = axes * jnp.maximum(sizes, 0.0)[:, None] @ axes.swapaxes(1, 2)
         noise += self._sum(balance**2 * variance / (trials + tiny) + 0 * self.variance)
         return self.weights + 0 * self.variance, noise
 

@@ -205,3 +205,8 @@ def test_a_function_that_jax_cannot_trace_gets_the_same_plan():
         )
     ]
     assert plans[0].attrs["sd"]["a"] == pytest.approx(plans[1].attrs["sd"]["a"], rel=0.05)
+
+
+def test_many_trials_for_weakly_determined_parameters_have_finite_sds():
+    plan = bc.example("adhesion").propose_physical(10**6)
+    assert all(0 < sds["proposed"] <= sds["now"] for sds in plan.attrs["sd"].values())
