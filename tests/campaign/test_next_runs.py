@@ -19,7 +19,7 @@ def test_proposed_runs_narrow_the_posterior_more_than_space_filling_ones():
         return figures(steered)["sd"] / figures(filled)["sd"]
 
     # One seed gives anything from 0.3 to 1.4.
-    assert ttest_1samp(np.log([*map(ratio, range(32))]), 0, alternative="less").pvalue < 0.05
+    assert ttest_1samp(np.log([*map(ratio, range(80))]), 0, alternative="less").pvalue < 0.05
 
 
 def test_a_batch_is_diverse_covers_both_modes_and_explores():
