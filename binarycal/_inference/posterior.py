@@ -44,7 +44,7 @@ class Posterior(NamedTuple):
     converged: Bool[Array, ""]
     mean: Theta
     covariance: Matrix
-    estimate: Theta  # the mean if it fits the data, or else the nearest point that does
+    estimate: Theta  # the mean if it fits the data, or else a draw near it that does
 
 
 @precise()

@@ -24,8 +24,7 @@ from binarycal._latent.surface import Surface
 
 LIKELIHOOD_ROWS = 1152  # beyond this, neighbouring rows are pooled
 SECANT = 1e-3  # its half-length on the cube
-GOOD_FIT = 0.03  # an estimate that must leave the mean has a loss as low as this share of the draws
-SHARES = 0.2, 0.35, 0.5, 0.75, 1.0  # of the way from the mean to a draw
+CANDIDATES = 256  # draws from each chain, for an estimate that must leave the mean
 SURVEYED = 32  # draws from each chain, at which the term's parts are looked at
 
 
@@ -129,12 +128,13 @@ def survey(backend: Backend, weighed: Weighed, samples: Samples) -> Survey:
     fits = badness[-1] <= xp.quantile(badness[:-1], 0.95) + 1
 
     def on_crest(_: tuple[Theta, Any]) -> tuple[Theta, Any]:
-        """The point nearest to the mean that fits well, on the way to any draw."""
-        steps = xp.vstack([part * (theta - mean) for part in SHARES])
-        losses = weighed.losses(mean + steps)
-        good = losses <= xp.quantile(losses[-len(theta) :], GOOD_FIT)
-        far = ((steps / (theta.std(axis=0) + 1e-12)) ** 2).sum(axis=1)
-        return mean + steps[xp.argmin(xp.where(good, far, xp.inf))], xp.asarray(True)
+        """The draw that is both near the mean and of low loss, each on the draws' own scale."""
+        points = draws[:, :: max(draws.shape[1] // CANDIDATES, 1)].reshape(-1, len(mean))
+        excess = (losses := weighed.losses(points)) - losses.min()
+        far = (((points - mean) / (points.std(axis=0) + 1e-12)) ** 2).sum(axis=1)
+        return points[
+            xp.argmin(far + len(mean) / 2 * excess / (excess.mean() + 1e-30))
+        ], xp.asarray(True)
 
     if len(mean) == 1:
         return Survey(share, mean, fits)
