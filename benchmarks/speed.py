@@ -30,7 +30,8 @@ import binarycal as bc
 from binarycal._examples.catalogue import problem_tables
 from binarycal._fitting.surfaces import fit_network
 from binarycal._latent.models import make_basis, pick_centres
-from binarycal._latent.training import Effort
+from binarycal._latent.network import layer_shapes
+from binarycal._latent.training import DEPTH, Effort
 from binarycal._runtime.compiling import compiled, computing, key_from
 from binarycal._studies.problems import PROBLEMS
 
@@ -193,10 +194,10 @@ def rate() -> None:
     print(
         f"Newton step: {reached:.0f} GFLOP/s, {reached / peak:.0%} of a large product's {peak:.0f}"
     )
-    effort = Effort.at(rows)
+    effort = Effort.at(rows, 5)
     seconds = typical(fit_network, key_from(0), data, bc.core.Binomial(), effort, repeats=2)
     # Forward and backward, each weight takes six operations for each row of a batch.
-    weights = effort.width * (5 + effort.width + 3)
+    weights = sum(a * b for a, b in layer_shapes(5, effort.width, DEPTH))
     work = 6 * weights * effort.batch * effort.members * effort.rounds * effort.steps
     with computing():
         single = square.astype("float32")

@@ -17,11 +17,11 @@ CELL_ROWS = 16  # neighbours whose residuals are summed
 CLEAR_SDS, MOST_FACTOR = 2.0, 10.0
 
 
-def error_factor(surface: Surface | Network, data: Data) -> float:
+def error_factor(surface: Surface | Network, data: Data, exact: bool = False) -> float:
     """How many times the claimed variance the real one is, where it is clearly more.
 
-    Noise cancels between neighbouring runs, and an error of the emulator does not. Each run is
-    left out by one Newton step.
+    Noise cancels between neighbouring runs, and an error of the emulator does not. If the
+    values are `exact`, each residual is all error. Each run is left out by one Newton step.
     """
     real = np.flatnonzero(data.trials > 0)
     rows = real[np.argsort(scattered(len(real)))[:MOST_ROWS]]
@@ -34,6 +34,9 @@ def error_factor(surface: Surface | Network, data: Data) -> float:
     leverage = np.minimum(noise * variance, 0.99)
     # Where an event is all but impossible, one residual would outweigh the rest.
     residuals = (outcomes - trials * mean) / np.sqrt(np.maximum(noise, 0.02) * (1 - leverage))
+    if exact:  # an exact zero is infinitely far on the latent scale, so small claims are raised
+        ratios = residuals**2 / np.maximum(leverage, np.quantile(leverage, 0.25) + 1e-12)
+        return float(np.clip(ratios.mean(), 1, MOST_FACTOR**2))
     cell = _cells(inputs)
     sums, squares, fourths = (np.bincount(cell, residuals**power) for power in (1, 2, 4))
     pairs = np.maximum(np.bincount(cell) - 1, 1)

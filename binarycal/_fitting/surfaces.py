@@ -22,7 +22,7 @@ from binarycal._fitting.padding import padded
 from binarycal._inference import paper, posterior
 from binarycal._inference.choices import Rank
 from binarycal._inference.paper import Tuning
-from binarycal._inference.sizes import GP_ROWS, NETWORK_ROWS
+from binarycal._inference.sizes import GP_ROWS, NETWORK_ROWS, resolve_rank
 from binarycal._latent.checks import LEAST_GAIN, Checks, check_surface
 from binarycal._latent.data import Data
 from binarycal._latent.likelihoods import FAMILIES, Likelihood
@@ -100,7 +100,7 @@ class Fitter:
 
         def network(divisor: float) -> tuple[Network, Checks]:
             table = padded(runs, box, self.unit, divisor, rows)
-            effort = Effort.at(len(table))
+            effort = Effort.at(*table.inputs.shape)
             given = table, FAMILIES[options.family], effort.brief() if brief else effort
             return fit_network(key_from(options.seed, box.width), *given, dtype=options.dtype)
 
@@ -120,7 +120,8 @@ class Fitter:
         table = self._weighted(chosen, runs, divisor, surface, checks)
         if options.method == "paper" or brief or not table.surface.converged:
             return table
-        factor = error_factor(table.surface, padded(runs, box, self.unit, table.divisor))
+        data = padded(runs, box, self.unit, table.divisor)
+        factor = error_factor(table.surface, data, options.deterministic)
         return table._replace(surface=widened(table.surface, factor)) if factor > 1 else table
 
     def _weighted(
@@ -183,8 +184,10 @@ class Fitter:
     ) -> tuple[Surface, Checks]:
         options = self.options
         tuning = (options.tuning or Tuning()) if options.method == "paper" else None
-        rules = self.experiment.controls.width, tuning, FAMILIES[options.family], options.rank
-        table = padded(rows, box, self.unit, divisor, at_least)
+        table, rank = padded(rows, box, self.unit, divisor, at_least), options.rank
+        if options.deterministic and at_least and tuning is None:  # then only the rank limits it
+            rank = resolve_rank(rank, table, exact_rows=288, share=2) or "exact"
+        rules = self.experiment.controls.width, tuning, FAMILIES[options.family], rank
         return fit_surface(
             key_from(options.seed, box.width),
             table,

@@ -95,7 +95,7 @@ def posterior(
     eta = learn_physical(physical, likelihood, rank)
     if isinstance(simulated, Data):
         if emulator == "network" or (emulator == rank == "auto" and len(simulated) > NETWORK_ROWS):
-            effort = Effort.at(len(simulated))
+            effort = Effort.at(*simulated.inputs.shape)
             simulated = Emulator(
                 learn_network(jax.random.fold_in(key, 1), simulated, likelihood, effort)
             )

@@ -41,4 +41,4 @@ def resolve_rank(rank: Rank, data: Data, exact_rows: int = 0, share: float = 1.0
         return None
     small = {1: 96, 2: 96, 3: 160, 4: 192, 5: 192, 6: 256}.get(data.inputs.shape[1], 384)
     grown = small * (1 + (len(data) > 2304) + (len(data) > 32768))
-    return max(64, int(share * min(grown, 768)))
+    return max(64, min(int(share * min(grown, 768)), 768))

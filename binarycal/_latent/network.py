@@ -4,7 +4,6 @@ The mean is that of a few networks. The covariance is that of one, linearised in
 (Immer, Korzepa and Bauer 2021). Networks compute in float32: its rounding is far below their error.
 """
 
-import math
 from collections.abc import Callable
 
 import equinox as eqx
@@ -24,18 +23,20 @@ TAIL_SD, TAIL_SDS = 2.0, 4.0  # an SD above the first keeps ξ this many SDs fro
 BLOCK = 1024  # points whose features are held at a time
 
 
-def layer_shapes(dim: int, width: int) -> list[tuple[int, ...]]:
-    return [(dim, width), (width,), (width, width), (width,), (width,), ()]
+def layer_shapes(dim: int, width: int, depth: int) -> list[tuple[int, int]]:
+    """The last row of each layer holds its biases."""
+    return [(dim + 1, width), *[(width + 1, width)] * (depth - 1), (width + 1, 1)]
 
 
 def forward(weights: Weights, width: int, points: Points) -> AtPoints:
-    """Two hidden layers of SiLU units, on standardised points."""
-    parts, start = [], 0
-    for shape in layer_shapes(points.shape[1], width):
-        parts.append(weights[start : start + math.prod(shape)].reshape(shape))
-        start += math.prod(shape)
-    hidden = _silu(points @ parts[0] + parts[1])
-    return _silu(hidden @ parts[2] + parts[3]) @ parts[4] + parts[5]
+    """Hidden layers of SiLU units, as many as the weights fill, on standardised points."""
+    dim, start = points.shape[1], 0
+    depth = 1 + (len(weights) - (dim + 1) * width) // ((width + 1) * width)
+    for rows, columns in layer_shapes(dim, width, depth):
+        layer = weights[start : start + rows * columns].reshape(rows, columns)
+        points = (_silu(points) if start else points) @ layer[:-1] + layer[-1]
+        start += layer.size
+    return points[:, 0]
 
 
 def _silu(z: Array) -> Array:

@@ -1,6 +1,5 @@
 """Train the networks of a `Network`, with the prior on their weights set by the evidence."""
 
-import math
 from typing import NamedTuple
 
 import jax
@@ -10,6 +9,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from binarycal._latent import linalg
 from binarycal._latent.data import Data, thinned
+from binarycal._latent.descent import descend
 from binarycal._latent.implicit import frozen, moving_with
 from binarycal._latent.likelihoods import Likelihood
 from binarycal._latent.network import BLOCK, Network, Weights, forward, layer_shapes, tangents
@@ -18,34 +18,41 @@ from binarycal._latent.precision import precise
 
 class Effort(NamedTuple):
     members: int = 3
-    width: int = 24
+    width: int = 16
     rounds: int = 4  # of training; the prior is set anew between them
-    steps: int = 1100  # in a round
+    steps: int = 500  # in a round
     batch: int = 256
 
     @classmethod
-    def at(cls, rows: int) -> "Effort":
+    def at(cls, rows: int, dim: int) -> "Effort":
         """Each round passes through the table at least once, and more runs can fill more units."""
-        batch = max(256, 2 ** math.ceil(math.log2(rows / 512 / (1 + (rows > 2**19)))))
-        return cls(width=32 if rows > 2**16 else 24, batch=batch)
+        size = int(np.searchsorted([2**15, 2**18], rows))
+        return cls(
+            members=3 if size < 2 else 2,
+            width=max(16 + 4 * size, min(dim + 2, 24)),
+            steps=max(500, rows // 2048),
+            batch=(256, 512, 2048)[size],
+        )
 
     def brief(self) -> "Effort":
         """Enough to choose the next runs by."""
-        return self._replace(members=1, rounds=2, steps=800)
+        return self._replace(members=1, rounds=2)
 
 
-RATE = 0.02
+DEPTH = 3
+RATE, SLOWING = 0.02, 0.7  # of the first round, and from each round to the next
 # The prior SD of a weight at the start, and for how many weights that guess counts in the evidence.
 PRIOR_SD, PRIOR_FREEDOM = 0.4, 2.0
+# Linearised, a network counts more weights as determined than it can use, so the evidence asks for
+# too weak a prior. Held-out error on the tuning problems was least with two to three times it.
+FIRMNESS = 2.0
 EVIDENCE_ROWS, CURVATURE_ROWS = 4096, 32768  # a larger table is thinned to these
-MARGIN = 1.1  # on the SD: about the mean shortfall of the linearised one, on the tuning problems
+MARGIN = 1.2  # on the SD: about the mean shortfall of the linearised one, on the tuning problems
 OUTPUT_SD = 5.0  # of the last bias
 
 
 @precise()
 def learn_network(key: PRNGKeyArray, data: Data, likelihood: Likelihood, effort: Effort) -> Network:
-    import optax
-
     dtype, dim, width = data.inputs.dtype, data.inputs.shape[1], effort.width
     given, data = data, frozen(data)
     total = data.trials.sum()
@@ -63,27 +70,24 @@ def learn_network(key: PRNGKeyArray, data: Data, likelihood: Likelihood, effort:
     members = initial * jax.random.normal(start_key, (effort.members, len(group)), jnp.float32)
     members = members.at[:, -1].set(likelihood.guess(data.outcomes.sum(), total))
     # Each round sees the same trials, in batches that are drawn once.
-    count = min(effort.steps, max(2 * len(data) // effort.batch, 256))
+    count = min(effort.steps, max(2 * len(data) // effort.batch, 64))
     levels = (jax.random.permutation(batch_key, count * effort.batch) + 0.5) / (
         count * effort.batch
     )
     rows = jnp.searchsorted(cumulative, levels.astype(dtype)).reshape(count, effort.batch)
     batches = data.inputs[rows], share[rows]
-    schedule = optax.warmup_cosine_decay_schedule(0.0, RATE, effort.steps // 10, effort.steps)
-    optimiser = optax.adam(schedule, b2=0.99)
 
     def loss(weights: Weights, precision: Weights, index: Array) -> Array:
         latent = forward(weights, width, batches[0][index])
         fit = likelihood.log_likelihood(latent, batches[1][index], jnp.float32(1)).mean()
         return 0.5 * precision @ weights**2 / total - fit
 
-    def train(members: Array, precision: Weights) -> Array:
-        def step(index: Array, state: tuple) -> tuple:
-            gradient = jax.vmap(jax.grad(loss), (0, None, None))(state[0], precision, index % count)
-            update, moments = optimiser.update(gradient, state[1])
-            return state[0] + update.astype(jnp.float32), moments
+    def train(members: Array, precision: Weights, rate: Array) -> Array:
+        def gradient(weights: Weights, step: Array) -> Weights:
+            return jax.grad(loss)(weights, precision, step % count)
 
-        return jax.lax.fori_loop(0, effort.steps, step, (members, optimiser.init(members)))[0]
+        shapes = layer_shapes(dim, width, DEPTH)
+        return jax.vmap(lambda start: descend(gradient, start, shapes, effort.steps, rate))(members)
 
     def root(weights: Weights, precision: Weights, table: Data, rows: int) -> Array:
         information = _information(
@@ -95,7 +99,8 @@ def learn_network(key: PRNGKeyArray, data: Data, likelihood: Likelihood, effort:
     def one_round(number: Array, state: tuple) -> tuple:
         members, precision = state
         precision = jax.lax.cond(number > 0, by_evidence, lambda m, p: p, members, precision)
-        return train(members, precision[group]), precision
+        rate = (RATE * SLOWING**number).astype(jnp.float32)
+        return train(members, precision[group], rate), precision
 
     def by_evidence(members: Array, precision: Array) -> Array:
         """MacKay's update: a group's variance is its squared weights over those it determines."""
@@ -105,7 +110,7 @@ def learn_network(key: PRNGKeyArray, data: Data, likelihood: Likelihood, effort:
             jnp.zeros(len(sizes), dtype).at[group].add(jnp.mean(members**2, axis=0).astype(dtype))
         )
         found = (determined.clip(0) + PRIOR_FREEDOM) / (squares + PRIOR_FREEDOM * PRIOR_SD**2)
-        return found.at[-1].set(OUTPUT_SD**-2).astype(jnp.float32)
+        return (FIRMNESS * found).at[-1].set(OUTPUT_SD**-2).astype(jnp.float32)
 
     precision = jnp.full(len(sizes), PRIOR_SD**-2, jnp.float32).at[-1].set(OUTPUT_SD**-2)
     members, precision = jax.lax.fori_loop(0, effort.rounds, one_round, (members, precision))
@@ -128,8 +133,8 @@ def _layout(
     dim: int, width: int
 ) -> tuple[Int[np.ndarray, " weights"], Float[np.ndarray, " weights"]]:
     """Each weight's group, and its first SD. A group shares a prior SD; each input has one."""
-    sizes = [width] * dim + [math.prod(shape) for shape in layer_shapes(dim, width)[1:]]
-    starts = [dim**-0.5] * dim + [0.5, width**-0.5, 0.1, width**-0.5, 0.0]
+    sizes = [width] * (dim + 1) + [width**2, width] * (DEPTH - 1) + [width, 1]
+    starts = [dim**-0.5] * dim + [0.5] + [width**-0.5, 0.1] * (DEPTH - 1) + [width**-0.5, 0.0]
     return np.repeat(np.arange(len(sizes)), sizes), np.repeat(starts, sizes).astype(np.float32)
 
 

@@ -18,7 +18,7 @@ import numpy as np
 
 from binarycal._runtime import process
 
-_LIBRARIES = ("jax", "jaxlib", "equinox", "optax", "numpy", "scipy")
+_LIBRARIES = ("jax", "jaxlib", "equinox", "numpy", "scipy")
 _HARMLESS = re.compile("cache|log_|logging|dump|traceback|explain")  # among JAX's settings
 
 

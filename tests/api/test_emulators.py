@@ -95,6 +95,14 @@ def test_held_out_runs_expose_a_surface_that_is_too_sure():
     assert same == pytest.approx(mean) and more == pytest.approx(3 * variance)
 
 
+def test_an_emulator_of_exact_values_knows_its_error():
+    runs = simulated(threshold).pipe(lambda t: t.assign(y=threshold(t.x, t.a), n=1))
+    found = fit(observed(lambda x: threshold(x, 0.4)), runs, deterministic=True, rank=24)
+    band = found.predict({"x": POINTS[:, 0], "a": POINTS[:, 1]})
+    rising = (truth := threshold(*POINTS.T)) > 0.01  # no band on the logit scale holds a zero
+    assert ((band.simulator_lower < truth) & (truth < band.simulator_upper))[rising].mean() > 0.9
+
+
 def test_an_earlier_result_lends_its_emulator(tables, learnt, tmp_path, monkeypatch):
     other = observed(lambda x: threshold(x, 0.7), seed=5)
     fresh = fit(other, tables[1], emulator="network")

@@ -1,0 +1,25 @@
+"""The network's optimiser, against least squares."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from binarycal._latent.descent import descend
+
+
+def test_layers_of_unlike_shapes_reach_a_badly_conditioned_optimum():
+    rng, shapes = np.random.default_rng(0), [(5, 3), (4, 1)]
+    # Nearly equal columns, which a rate for each weight cannot tell apart.
+    inputs = [rng.normal(size=(200, 1)) + 0.05 * rng.normal(size=(200, a)) for a, _ in shapes]
+    outputs = [x @ rng.normal(size=shape) for x, shape in zip(inputs, shapes, strict=True)]
+    pairs = [*zip(inputs, outputs, strict=True)]
+
+    def loss(weights):
+        layers = weights[:15].reshape(5, 3), weights[15:].reshape(4, 1)
+        return sum(jnp.mean((x @ w - y) ** 2) for (x, y), w in zip(pairs, layers, strict=True))
+
+    found = jax.jit(
+        lambda start: descend(lambda w, _: jax.grad(loss)(w), start, shapes, 2000, jnp.array(0.02))
+    )(jnp.zeros(19))
+    best = np.concatenate([np.linalg.lstsq(x, y)[0].ravel() for x, y in pairs])
+    assert np.abs(found - best).max() < 0.02
