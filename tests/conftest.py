@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -14,6 +15,7 @@ os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
 os.environ.setdefault("BINARYCAL_CACHE", str(Path(__file__).parents[1] / ".jax_cache"))
 jax.config.update("jax_compilation_cache_dir", str(bc.enable_cache() / "jax"))
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+gc.set_threshold(200_000, 20, 50)  # tracing makes millions of objects, and most of them stay
 
 
 @pytest.fixture

@@ -100,7 +100,7 @@ class LogTerm:
             )
         else:
             mean = term.loss.curve(unit)
-        value = term.given(unit, mean)
+        value = term.parts(unit, mean).value
         if (
             value.dtype == jnp.float32
             and isinstance(simulator, Emulator)

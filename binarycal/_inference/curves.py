@@ -21,6 +21,10 @@ class Curve(eqx.Module):
 
     nodes: Nodes
 
+    @property
+    def is_emulated(self) -> bool:
+        return type(self).covariance is not Curve.covariance
+
     def __call__(self, theta: Theta) -> AtNodes:
         raise NotImplementedError
 

@@ -53,6 +53,11 @@ class Tangent(eqx.Module):
         values = jnp.maximum(values, LEAST_NOISE * values[-1] + 1e-30)
         return cls(metric, axes.T @ whitener @ score, values)
 
+    def share_of(self, error: Float[Array, "nodes nodes"]) -> Float[Array, ""]:
+        """The emulator's share of the noise, on average over the directions."""
+        shares = jnp.sum((self.to_score @ error) * self.to_score, axis=1) / self.noise
+        return shares.clip(0, 1).mean()
+
     def tightening(self, gap: AtNodes) -> Float[Array, ""]:
         """The ratio of the two, fading as the curve leaves its tangent plane."""
         squares = (self.to_score @ gap) ** 2 + 1e-30

@@ -4,12 +4,16 @@ Let Δ be the rise in the loss from its minimum at θ̂ to θ. The term is −Δ
 s² = Var(Δ) / 4Δ, the variance being over both the physical noise and the emulator's error.
 It needs no matrix, so it also serves on a ridge and between rival minima. Near θ̂ it has the
 sandwich covariance along each principal direction, and `Tangent` gives it that between them too.
+With an emulator, and while no misfit shows, the term leans towards that of `Agreement`.
 """
+
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from binarycal._inference.agreement import Agreement
 from binarycal._inference.emulator import AtNodes, Theta
 from binarycal._inference.loss import Loss
 from binarycal._inference.tangent import Tangent
@@ -22,6 +26,13 @@ NEAR_BEST = 1e-4
 # Bounds on the observed Δ over the Δ of an exact fit. At a rival minimum the ratio is 0, which
 # would make s² infinite and flatten the valley; a large one is noise more often than curvature.
 LEAST_RATIO, MOST_RATIO = 0.02, 4.0
+USUAL_DOUBT = 1.5  # the noise may be this many times that at θ̂ before `Agreement` is tempered
+
+
+class Parts(NamedTuple):
+    value: Scalar
+    physical: Scalar  # the shares of s² that come from the physical data and from the emulator
+    emulator: Scalar
 
 
 class Term(eqx.Module):
@@ -33,20 +44,14 @@ class Term(eqx.Module):
     best_slope: Theta  # zero unless θ̂ is on the boundary
     belief: Scalar  # in a misfit
     tangent: Tangent
+    agreement: Agreement | None  # None for an exact simulator
 
     @precise()
     def __call__(self, theta: Theta) -> Scalar:
-        return self.given(theta, self.loss.curve(theta))
+        return self.parts(theta, self.loss.curve(theta)).value
 
-    def given(self, theta: Theta, mean: AtNodes) -> Scalar:
-        rise, physical, emulator = self.parts(theta, mean)
-        return -0.5 * rise / (physical + emulator)
-
-    def parts(self, theta: Theta, mean: AtNodes) -> tuple[Scalar, Scalar, Scalar]:
-        """Δ, and the shares of s² that come from the physical data and from the emulator.
-
-        `mean` is the curve at θ.
-        """
+    def parts(self, theta: Theta, mean: AtNodes) -> Parts:
+        """`mean` is the curve at θ."""
         loss, targets, base = self.loss, self.loss.targets, self.best_mean
         rise = targets.weights @ loss.rise(mean, base, targets.values)
         tiny = NEAR_BEST * jnp.trace(targets.noise) + 1e-30
@@ -61,7 +66,16 @@ class Term(eqx.Module):
         gap = mean - base
         tightening = self.tangent.tightening(gap) if len(theta) > 1 else 1.0
         if loss.deviance:
-            physical = loss.excess(loss.contrast(mean, base)) / targets.trials.sum()
-            return rise, physical / tightening, emulator / expected / tightening
-        physical = jnp.maximum(gap @ targets.noise @ gap, 0.0) + tiny * jnp.trace(targets.noise)
-        return rise, physical / scale / tightening, emulator / scale / tightening
+            physical = loss.excess(loss.contrast(mean, base)) / targets.trials.sum() * expected
+        else:
+            physical = jnp.maximum(gap @ targets.noise @ gap, 0.0) + tiny * jnp.trace(targets.noise)
+        physical, emulator = physical / scale, emulator / scale
+        value = -0.5 * rise * tightening / (physical + emulator)
+        if (agreement := self.agreement) is not None:
+            # The emulator may be far less sure at θ than at θ̂, and then cannot rule θ out.
+            pull = self.tangent.metric * gap
+            assumed = jnp.maximum(pull @ agreement.error @ pull, 0.0) / scale
+            heat = jnp.maximum((physical + emulator) / (physical + assumed) / USUAL_DOUBT, 1.0)
+            value += agreement.weight * (-0.5 * agreement.rise(gap) / heat - value)
+            value -= 0.5 * len(theta) * jnp.log(heat)  # or ignorance alone would draw the mass
+        return Parts(value, physical / tightening, emulator / tightening)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from binarycal._inference.agreement import Agreement
 from binarycal._inference.backend import Backend, OfBatch, Thetas
 from binarycal._inference.dependence import INDEPENDENT, Dependence
 from binarycal._inference.emulator import AtNodes, Theta
@@ -18,13 +19,14 @@ from binarycal._inference.sampler import Samples
 from binarycal._inference.sizes import node_count, start_count
 from binarycal._inference.tangent import Tangent
 from binarycal._inference.targets import Targets, debiased_targets
-from binarycal._inference.term import Term
+from binarycal._inference.term import Parts, Term
 from binarycal._latent.data import Data
 from binarycal._latent.surface import Surface
 
 LIKELIHOOD_ROWS = 1152  # beyond this, neighbouring rows are pooled
 SECANT = 1e-3  # its half-length on the cube
 CANDIDATES = 256  # draws from each chain, for an estimate that must leave the mean
+BEND_SDS = 0.2  # a margin, since the loss is nearly straight at a bound
 SURVEYED = 32  # draws from each chain, at which the term's parts are looked at
 
 
@@ -33,12 +35,11 @@ class Weighed(NamedTuple):
     misfit: Misfit
     error: Float[Array, "nodes nodes"]  # the covariance of the curve at θ̂
     lowest: Thetas  # the minima of the loss, best first
-    parts: Callable[[Thetas], tuple[Array, Array, Array]]  # those of the term
+    parts: Callable[[Thetas], Parts]  # those of the term
     losses: OfBatch
 
     def log_term(self, theta: Thetas) -> Float[Array, " batch"]:
-        rise, physical, emulator = self.parts(theta)
-        return -0.5 * rise / (physical + emulator)
+        return self.parts(theta).value
 
 
 def loss_targets(
@@ -106,8 +107,12 @@ def make_term(
     )
     slope = jnp.where(on_boundary(best) & jnp.isfinite(slope), slope, 0.0)
     tangent = Tangent.at(loss, mean, secants, error)
+    agreement = None
+    if loss.curve.is_emulated:
+        weight = (1 - doubt) * tangent.share_of(error)
+        agreement = Agreement.at(targets, best, mean, secants, error, weight)
     return (
-        Term(loss, best, mean, slope, doubt, tangent),
+        Term(loss, best, mean, slope, doubt, tangent, agreement),
         misfit(targets, mean, secants * ~on_boundary(best), error),
         error,
     )
@@ -122,8 +127,8 @@ class Survey(NamedTuple):
 def survey(backend: Backend, weighed: Weighed, samples: Samples) -> Survey:
     xp, draws, mean = backend.xp, samples.draws, samples.draws.mean(axis=(0, 1))
     theta = draws[:, :: max(draws.shape[1] // SURVEYED, 1)].reshape(-1, len(mean))
-    rise, physical, emulator = weighed.parts(xp.vstack([theta, mean]))
-    square, badness = (theta - mean) ** 2, rise / (physical + emulator)
+    value, physical, emulator = weighed.parts(xp.vstack([theta, mean]))
+    square, badness = (theta - mean) ** 2, -2 * value
     share = (emulator / (physical + emulator))[:-1] @ square / (square.sum(axis=0) + 1e-30)
     fits = badness[-1] <= xp.quantile(badness[:-1], 0.95) + 1
 
@@ -138,5 +143,8 @@ def survey(backend: Backend, weighed: Weighed, samples: Samples) -> Survey:
 
     if len(mean) == 1:
         return Survey(share, mean, fits)
+    # An unsure emulator excuses any misfit. But unless the ridge bends, the loss is convex.
+    losses = weighed.losses(xp.vstack([theta, mean]))
+    fits &= losses[-1] <= losses[:-1].mean() + BEND_SDS * losses[:-1].std()
     # A loop that runs once or never, since a traced program has no cheaper way to skip work.
     return Survey(share, backend.loop(lambda state: ~state[1], on_crest, (mean, fits))[0], fits)
