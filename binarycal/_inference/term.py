@@ -26,7 +26,8 @@ NEAR_BEST = 1e-4
 # Bounds on the observed Δ over the Δ of an exact fit. At a rival minimum the ratio is 0, which
 # would make s² infinite and flatten the valley; a large one is noise more often than curvature.
 LEAST_RATIO, MOST_RATIO = 0.02, 4.0
-USUAL_DOUBT = 1.5  # the noise may be this many times that at θ̂ before `Agreement` is tempered
+# The noise may be so many times that at θ̂ before `Agreement` is tempered, and the density lowered.
+USUAL_DOUBT, IGNORANCE = 1.5, 3.0
 
 
 class Parts(NamedTuple):
@@ -72,10 +73,16 @@ class Term(eqx.Module):
         physical, emulator = physical / scale, emulator / scale
         value = -0.5 * rise * tightening / (physical + emulator)
         if (agreement := self.agreement) is not None:
-            # The emulator may be far less sure at θ than at θ̂, and then cannot rule θ out.
-            pull = self.tangent.metric * gap
-            assumed = jnp.maximum(pull @ agreement.error @ pull, 0.0) / scale
-            heat = jnp.maximum((physical + emulator) / (physical + assumed) / USUAL_DOUBT, 1.0)
+            pull, noise = self.tangent.metric * gap, physical + emulator
+
+            def doubt(pull: AtNodes) -> Scalar:
+                """The noise at θ, over what it would be with the emulator's error at θ̂."""
+                return noise / (physical + jnp.maximum(pull @ agreement.error @ pull, 0.0) / scale)
+
+            # Where the emulator is far less sure, it cannot rule θ out...
+            heat = jnp.maximum(doubt(pull) / USUAL_DOUBT, 1.0)
             value += agreement.weight * (-0.5 * agreement.rise(gap) / heat - value)
-            value -= 0.5 * len(theta) * jnp.log(heat)  # or ignorance alone would draw the mass
+            # ...but nor may its ignorance, on the latent scale, draw the mass there.
+            steeper = loss.curve.slope(mean) / jnp.maximum(loss.curve.slope(base), 1e-9)
+            value -= 0.5 * len(theta) * jnp.log(jnp.maximum(doubt(pull * steeper) / IGNORANCE, 1.0))
         return Parts(value, physical / tightening, emulator / tightening)

@@ -26,7 +26,7 @@ from binarycal._latent.surface import Surface
 LIKELIHOOD_ROWS = 1152  # beyond this, neighbouring rows are pooled
 SECANT = 1e-3  # its half-length on the cube
 CANDIDATES = 256  # draws from each chain, for an estimate that must leave the mean
-BEND_SDS = 0.2  # a margin, since the loss is nearly straight at a bound
+BEND_SDS = 0.5  # a margin, since leaving the mean costs accuracy
 SURVEYED = 32  # draws from each chain, at which the term's parts are looked at
 
 
