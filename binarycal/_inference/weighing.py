@@ -26,7 +26,9 @@ from binarycal._latent.surface import Surface
 LIKELIHOOD_ROWS = 1152  # beyond this, neighbouring rows are pooled
 SECANT = 1e-3  # its half-length on the cube
 CANDIDATES = 256  # draws from each chain, for an estimate that must leave the mean
-BEND_SDS = 0.5  # a margin, since leaving the mean costs accuracy
+# Leaving the mean costs accuracy. So its loss must exceed the draws' by the first of these, in
+# their SDs, and the physical data must reject its curve by the second, in SDs of χ².
+BEND_SDS, REJECTED_SDS = 0.5, 5.0
 SURVEYED = 32  # draws from each chain, at which the term's parts are looked at
 
 
@@ -144,7 +146,9 @@ def survey(backend: Backend, weighed: Weighed, samples: Samples) -> Survey:
     if len(mean) == 1:
         return Survey(share, mean, fits)
     # An unsure emulator excuses any misfit. But unless the ridge bends, the loss is convex.
-    losses = weighed.losses(xp.vstack([theta, mean]))
-    fits &= losses[-1] <= losses[:-1].mean() + BEND_SDS * losses[:-1].std()
+    losses = weighed.losses(xp.vstack([weighed.lowest[0], theta, mean]))
+    rise, others, count = losses[-1] - losses[0], losses[1:-1] - losses[0], len(mean)
+    straight = rise <= others.mean() + BEND_SDS * others.std()
+    fits &= straight | (rise <= physical[-1] * (count + REJECTED_SDS * (2 * count) ** 0.5))
     # A loop that runs once or never, since a traced program has no cheaper way to skip work.
     return Survey(share, backend.loop(lambda state: ~state[1], on_crest, (mean, fits))[0], fits)
