@@ -28,6 +28,7 @@ CPU_OPTIONS: dict[str, Any] = {
     # These two nearly halve the time to compile, and the code runs as fast.
     LEVEL: 1,
     "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_parallel_codegen_split_count": 4,  # XLA's own 32 parts cost a sixth more work
     "xla_cpu_prefer_vector_width": 512,  # where the processor has it, kernels are 1.6 times as fast
 }
 
