@@ -63,7 +63,7 @@ def row(name, method, replicates, seed):
         rng = np.random.default_rng([seed, index])
         theta = np.array([*truth.values()]) * reach ** rng.uniform(-1, 1, len(truth))
         so_far = observed(even(PILOT_SETTINGS, pilot, index), rng)
-        plan, figures = fit(so_far, simulator).propose_physical(trials), []
+        plan, figures = fit(so_far, simulator).propose_physical(trials, progress=False), []
         for more in (plan, even(EVEN_SETTINGS, trials, index + 1)):
             after = fit(pd.concat([so_far, observed(more, rng)]), simulator)
             estimate, (lower, upper) = (

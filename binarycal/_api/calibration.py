@@ -163,6 +163,7 @@ class Calibration(Result):
         *,
         parameters: str | Sequence[str] | None = None,
         settings: Source | None = None,
+        progress: bool = True,
     ) -> pd.DataFrame:
         """The physical trials that would most narrow θ*, on average over the posterior.
 
@@ -170,12 +171,13 @@ class Calibration(Result):
             trials: how many in all; for counts, the exposure.
             parameters: the names of those that matter. The default is all.
             settings: a table of the controls' possible values. The default is a grid of them.
+            progress: whether work that takes over a second shows a bar, on standard error.
 
         Returns:
             A short frame of controls, and the trials to make at each. It prints with the SDs to
             expect. Its `attrs` hold them under `sd`, with `undeterminable` and `notes`.
         """
-        return physical_plan(self._fitted, self._record, trials, parameters, settings)
+        return physical_plan(self._fitted, self._record, trials, parameters, settings, progress)
 
     def compare_minima(
         self,

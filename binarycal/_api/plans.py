@@ -49,12 +49,13 @@ def physical_plan(
     trials: int,
     parameters: str | Sequence[str] | None,
     settings: Source | None,
+    show: bool,
 ) -> pd.DataFrame:
     inputs, total = fitted.experiment.inputs, check_count("trials", trials, 1, int(MAX_COUNT))
     box, names = inputs.among(inputs.x_columns), inputs.parameters.names
     wanted = _wanted(parameters, names)
     places = None if settings is None or not len(box) else _listed(fitted, settings)
-    with progress("Planning the trials", True):
+    with progress("Planning the trials", show):
         fitted = to_steer_by(fitted)
         plan = plan_trials(fitted, total, wanted, places, record.settings.priors)
     column = trials_name(fitted.settings.trials, inputs, fitted.settings)

@@ -60,6 +60,21 @@ def test_a_ridge_is_named():
     assert "several_modes" not in codes(found)
 
 
+@pytest.mark.parametrize("trials", [1, 2000])
+def test_the_estimate_leaves_the_mean_of_an_arc_only_if_the_data_reject_it(trials):
+    def arc(x, theta):
+        return jax.nn.sigmoid(x[0] * (4 * theta @ theta - 2))
+
+    found = fit(observed(lambda x: expit(x * (4 * 0.64 - 2)), trials), arc, "ab")
+    estimate, mean = np.array([*found.estimate.values()]), found.draws.mean().to_numpy()
+    if trials == 1:
+        assert estimate == pytest.approx(mean)
+    else:  # the mean of a quarter circle lies at 0.9 of its radius
+        assert np.hypot(*mean) == pytest.approx(0.72, abs=0.02)
+        assert np.hypot(*estimate) == pytest.approx(0.8, abs=0.01)
+        assert "combination_not_determined" in codes(found)
+
+
 def test_two_modes_give_no_estimate_from_the_gap():
     found = fit_of(mirror, 0.2, trials=10, run_trials=2000)
     modes = found.to_dict()["modes"]
