@@ -2,7 +2,7 @@
 
 import functools
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from typing import Any
@@ -53,11 +53,14 @@ class EmulatorFunction(eqx.Module):
 
 def _whole_theta(inputs: Inputs, theta: ArrayLike) -> Float[Array, " theta"]:
     """Parameters that are held fixed may be given in their places, or all left out."""
+    needed = f"theta must hold {listed(inputs.among(inputs.theta_columns).names)}"
+    if isinstance(theta, Mapping):
+        raise InputError(f"{needed}. Give an array in that order, and not a dictionary.")
     theta = jnp.atleast_1d(jnp.asarray(theta, float))
     if len(theta) == len(inputs.theta_columns):
         return theta
     if len(theta) != len(inputs.parameters):
-        raise InputError(f"theta must hold {listed(inputs.among(inputs.theta_columns).names)}.")
+        raise InputError(f"{needed}.")
     return inputs.arguments(inputs.controls.place(np.zeros(len(inputs.controls))), theta, jnp)[1]
 
 

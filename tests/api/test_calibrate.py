@@ -269,3 +269,11 @@ def test_the_paper_method_has_no_draws(tables):
 
 def test_predictions_keep_the_frames_index(one):
     assert list(one.predict(pd.DataFrame({"x": [0.1, 0.2]}, index=["p", "q"])).index) == ["p", "q"]
+
+
+def test_the_log_term_says_how_to_give_theta():
+    found = fit_of(slope, 0.6)
+    with pytest.raises(bc.InputError, match=r"must hold 'a'\. Give an array"):
+        found.log_term(found.estimate)
+    with pytest.raises(bc.InputError, match="must hold 'a'"):
+        found.log_term([0.5, 0.5])
