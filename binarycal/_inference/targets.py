@@ -61,7 +61,8 @@ def debiased_targets(
             jax.vmap(total, 1, 1)(physical.trials[:, None] * physical.inputs) / divisor[:, None]
         )
         shared = jnp.diagonal(eta.latent_covariance(nodes, centres))
-        moved = jnp.diagonal(latent) + eta.latent_variance(centres) - 2 * shared
+        at_rows = eta.latent_covariance(centres, centres)
+        moved = jnp.diagonal(latent) + jnp.diagonal(at_rows) - 2 * shared
         moved = jnp.where(trials > 0, slope**2 * moved.clip(0), 0.0)
     sums, freedom = jnp.diag(information), jnp.asarray(dependence.freedom, weights.dtype)
     if dependence.clusters is not None:
@@ -69,10 +70,12 @@ def debiased_targets(
         robust, freedom = between_clusters(dependence.clusters, *given)
         sums = robust + sums / freedom  # few clusters leave some directions with no noise at all
     noise = sums / divisor / divisor[:, None]
-    shortfall = jnp.outer(weights, weights) - jnp.outer(balance, balance)
     covariance = balance[:, None] * noise * balance
     if not as_observed:
-        covariance += slope[:, None] * latent * slope * shortfall
+        # η̂'s error enters at the nodes, and the residuals cancel it where the rows are. With many
+        # trials at few settings, it is far smaller there than even at the nearest node.
+        entering, leaving = weights * slope, balance * information / divisor
+        covariance += entering[:, None] * latent * entering - leaving[:, None] * at_rows * leaving
     values = smoothed + balance / jnp.where(weights > 0, weights, 1.0) * residual
     return Targets(
         nodes,
