@@ -18,7 +18,7 @@ from common import markdown
 import binarycal as bc
 from binarycal._examples import adhesion
 
-REPLICATES, SEED = 6, 2026
+REPLICATES, SEED = 12, 2026
 BUDGET = 3 * realistic.SETTINGS * realistic.TRIALS
 OPTIONS = {"outcome": "y", "trials": "n", "measure": "observed", "progress": False}
 MANY = {"vectorized": True}
