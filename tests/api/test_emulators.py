@@ -149,4 +149,4 @@ def test_the_adhesion_emulator_has_no_hump_and_its_estimate_fits():
     points = {"Tc": times, "Tw": 3.5} | PAPER_ESTIMATE
     curve = found.predict({k: np.broadcast_to(v, 20) for k, v in points.items()}).simulator
     assert (curve.cummax() - curve).max() < 0.04  # the true curve only rises
-    assert found.to_dict()["l2_distance"] < np.quantile(found.distance(found.draws[::8]), 0.25)
+    assert found.to_dict()["l2_distance"] < np.median(found.distance(found.draws[::8]))

@@ -53,7 +53,12 @@ def test_files_from_every_release_open(name):
     found = bc.load(SAVED / f"{name}.bcal")
     assert expected["record"].items() <= found.to_dict().items()
     predicted = found.predict(expected.get("points", POINTS))
-    assert predicted.to_numpy() == pytest.approx(np.array(expected["predicted"]), 1e-5)
+    for (column, values), then in zip(
+        predicted.items(), np.transpose(expected["predicted"]), strict=True
+    ):
+        # The calibrated band is not stored. It is worked out from the noise of the targets.
+        derived = name.startswith("format2") and column.startswith("simulator_")
+        assert values.to_numpy() == pytest.approx(then, 1e-3 if derived else 1e-5)
     assert found.interval(0.5).to_numpy() == pytest.approx(np.array(expected["interval"]))
 
 
