@@ -40,22 +40,19 @@ def public_objects():
         for name in module.__all__:
             path, value = f"{module.__name__}.{name}", getattr(module, name)
             yield path, value
-            if inspect.isclass(value) and not issubclass(value, Exception):
+            if inspect.isclass(value) and not is_exception(value):
                 yield from ((f"{path}.{m}", getattr(value, m, None)) for m in members(value))
 
 
 def signatures():
-    made_for_users = (
-        bc.Calibration,
-        bc.Study,
-        bc.core.Surface,
-        bc.InputError,
-        bc.CalibrationWarning,
-    )
     return {
-        path: arguments(value) if callable(value) and value not in made_for_users else {}
+        path: arguments(value) if callable(value) and not is_exception(value) else {}
         for path, value in public_objects()
     }
+
+
+def is_exception(value):
+    return inspect.isclass(value) and issubclass(value, Exception)
 
 
 def result_fields():

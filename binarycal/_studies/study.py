@@ -32,10 +32,26 @@ _TOKENS: WeakKeyDictionary[Problem, str] = WeakKeyDictionary()
 
 
 class Study:
-    """`table` has one row for each size, method, replicate and parameter, in the user's units."""
+    """The replicates of a study, as `study` returns them.
 
-    def __init__(self, parameters: Box, table: pd.DataFrame) -> None:
-        self._parameters, self.table = parameters, table
+    Args:
+        problem: the `Problem` that they were drawn from.
+        table: one row for each size, method, replicate and parameter, in the user's units.
+        parameters: another name for `problem`.
+    """
+
+    def __init__(
+        self,
+        problem: Problem | Box | None = None,
+        table: pd.DataFrame | None = None,
+        *,
+        parameters: Problem | Box | None = None,
+    ) -> None:
+        given = parameters if problem is None else problem
+        if given is None or table is None:
+            raise InputError("A Study takes a problem and a table. To run one, call study.")
+        self._parameters = inputs_of(given).parameters if isinstance(given, Problem) else given
+        self.table = table
 
     def summary(self) -> pd.DataFrame:
         """Bias, SD, RMSE and coverage, each with its Monte Carlo standard error in `_se`.
