@@ -10,14 +10,11 @@ from jaxtyping import Float, Int
 
 from binarycal._campaign.design import design_points
 from binarycal._campaign.failures import is_outage, refuse_all_failed, report_failures
-from binarycal._campaign.proposals import Belief, next_runs
+from binarycal._campaign.proposals import interim_belief, next_runs
 from binarycal._campaign.runner import Runner, run_all
 from binarycal._errors import InputError
 from binarycal._fitting.fitted import Fitted
-from binarycal._fitting.host import HOST, on_host
-from binarycal._fitting.pipeline import fit_experiment, prepare
-from binarycal._fitting.stages import draw
-from binarycal._inference.weighing import survey
+from binarycal._fitting.pipeline import fit_experiment
 from binarycal._problem.experiment import Experiment
 from binarycal._problem.options import Options, Settings
 from binarycal._runtime.progress import progress
@@ -28,7 +25,6 @@ from binarycal._verdicts.assessment import assess
 from binarycal._verdicts.record import Record
 
 LONGEST_WAVE = 2048  # a round with more runs is steered again halfway
-STEERING_DRAWS = 512
 BATCHES, BATCH_RUNS = (
     64,
     (16, 4096),
@@ -92,21 +88,10 @@ def _next_wave(
     """None if runs no longer limit the answer."""
     box, done, results = start.inputs.named, ledger.planned(), ledger.results()
     if _can_steer(results[..., len(box) :], options):
-        # The paper's method has no posterior to steer by.
-        steering = replace(options, method="bayes") if options.method == "paper" else options
         experiment = _with_runs(start, results, options, campaign.exposure)
-        found = prepare(experiment, steering, None, campaign.budget, brief=True)
-        with on_host():
-            weighed = found.weighed or found.model.weighed()
-            samples = draw(
-                weighed, found.prior, STEERING_DRAWS, np.random.default_rng(options.seed)
-            )
-            shares = survey(HOST, weighed, samples).emulator_share
-        if samples.finished:
-            if campaign.stop_share is not None and shares.max() <= campaign.stop_share:
+        if (belief := interim_belief(experiment, options, campaign.budget)) is not None:
+            if campaign.stop_share is not None and belief.emulator_share <= campaign.stop_share:
                 return None
-            draws = np.reshape(samples.draws, (-1, len(shares)))
-            belief = Belief(found.model, weighed.term, draws, np.ravel(samples.log_density))
             return next_runs(belief, end - done, options.seed, done - len(results))
     return design_points(box, end, options.seed, "sobol", start.constraint)[done:]
 

@@ -1,5 +1,6 @@
 """The next simulator runs, in the user's units."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,21 +8,25 @@ from jaxtyping import Bool, Float
 
 from binarycal._errors import InputError
 from binarycal._fitting.fitted import Fitted
-from binarycal._fitting.host import Host, on_host
+from binarycal._fitting.host import HOST, Host, on_host
 from binarycal._fitting.model import Model
 from binarycal._fitting.modes import find_modes
-from binarycal._fitting.pipeline import fit_experiment
+from binarycal._fitting.pipeline import fit_experiment, prepare
+from binarycal._fitting.stages import draw
 from binarycal._inference.acquisition import EXPLORE_EVERY, PICKS, PLAUSIBLE, choose_runs
 from binarycal._inference.points import sobol_points
 from binarycal._inference.term import Term
+from binarycal._inference.weighing import survey
 from binarycal._limits import MAX_RUNS, check_count, check_seed
 from binarycal._problem.box import Box
+from binarycal._problem.experiment import Experiment
 from binarycal._problem.function import Direct
 from binarycal._problem.options import Options
 from binarycal._runtime.compiling import compiled
 
 Points = Float[np.ndarray, "points dim"]
 
+STEERING_DRAWS = 512
 CANDIDATES, REACH = 1024, 0.3
 WAVE_RUNS, WAVE_WIDENING = 1024, 2.0  # more runs than picks could place are drawn as a wave
 JITTER = 0.02  # between the runs that share a pick, on the unit cube
@@ -37,6 +42,21 @@ class Belief(NamedTuple):
     term: Term
     draws: Points
     log_density: Float[np.ndarray, " points"]
+    emulator_share: float = 1.0  # the largest, of any parameter's variance
+
+
+def interim_belief(experiment: Experiment, options: Options, budget: int) -> Belief | None:
+    """From a quick fit to the runs so far. None if its sampler fails."""
+    steering = replace(options, method="bayes") if options.method == "paper" else options
+    found = prepare(experiment, steering, None, budget, brief=True)
+    with on_host():
+        weighed = found.weighed or found.model.weighed()
+        samples = draw(weighed, found.prior, STEERING_DRAWS, np.random.default_rng(options.seed))
+        shares = survey(HOST, weighed, samples).emulator_share
+    if not samples.finished:
+        return None
+    draws = np.reshape(samples.draws, (-1, len(shares)))
+    return Belief(found.model, weighed.term, draws, np.ravel(samples.log_density), shares.max())
 
 
 def propose(fitted: Fitted, count: int, seed: int) -> Points:
