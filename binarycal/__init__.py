@@ -14,7 +14,7 @@ if _TYPE_CHECKING:
     from binarycal._campaign.design import design
     from binarycal._examples.adhesion import Assay
     from binarycal._examples.catalogue import example
-    from binarycal._inference.paper import Tuning
+    from binarycal._inference.tuning import Tuning
     from binarycal._problem.variables import Levels
     from binarycal._runtime.cache import enable_cache
     from binarycal._studies.problem import Problem
@@ -27,7 +27,7 @@ _HOMES = {
     "Levels": "_problem.variables",
     "Problem": "_studies.problem",
     "Study": "_studies.study",
-    "Tuning": "_inference.paper",
+    "Tuning": "_inference.tuning",
     "calibrate": "_api.calibrate",
     "calibrate_sequentially": "_api.sequential",
     "design": "_campaign.design",

@@ -5,12 +5,12 @@ flags, since compiled code cannot raise.
 """
 
 from binarycal._inference.emulator import Emulator
+from binarycal._inference.entry_points import estimate, posterior
 from binarycal._inference.minimise import minimise
 from binarycal._inference.nodes import integration_nodes
 from binarycal._inference.objective import L2Objective, sandwich
-from binarycal._inference.paper import Tuning, estimate
-from binarycal._inference.posterior import posterior
 from binarycal._inference.sobol import sobol_indices
+from binarycal._inference.tuning import Tuning
 from binarycal._latent.crossvalidation import cross_validate
 from binarycal._latent.data import Data
 from binarycal._latent.evidence import learn_gp

@@ -9,8 +9,8 @@ from binarycal._api.reuse import calibrate_again, earlier_result
 from binarycal._errors import CalibrationWarning, InputError
 from binarycal._fitting.pipeline import fit_experiment
 from binarycal._inference.choices import DRAWS, Rank
-from binarycal._inference.emulator import Simulator
-from binarycal._inference.paper import Tuning
+from binarycal._inference.emulator import Formula
+from binarycal._inference.tuning import Tuning
 from binarycal._problem.experiment import read_experiment
 from binarycal._problem.options import Options
 from binarycal._problem.ranges import RangeSpec
@@ -20,7 +20,7 @@ from binarycal._verdicts.assessment import assess
 
 def calibrate(
     physical: Source,
-    simulated: Source | Simulator,
+    simulated: Source | Formula,
     *,
     outcome: str | Sequence[str],
     controls: RangeSpec,

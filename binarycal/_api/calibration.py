@@ -21,7 +21,7 @@ from binarycal._fitting.exports import LogTerm, emulator_function
 from binarycal._fitting.fitted import Fitted
 from binarycal._fitting.intervals import LEVEL
 from binarycal._fitting.sensitivity import sobol_table
-from binarycal._inference.emulator import Simulator
+from binarycal._inference.emulator import Formula
 from binarycal._limits import check_level, check_seed
 from binarycal._problem.experiment import read_points
 from binarycal._problem.inputs import labelled
@@ -118,7 +118,7 @@ class Calibration(Result):
         """
         return sobol_table(self._fitted, check_seed(seed))
 
-    def emulator(self, key: PRNGKeyArray | None = None) -> Simulator:
+    def emulator(self, key: PRNGKeyArray | None = None) -> Formula:
         """The emulator as a JAX function p(x, theta); with a key, one of its posterior draws."""
         return emulator_function(self._fitted, key)
 
@@ -221,7 +221,7 @@ class Calibration(Result):
 def load(
     path: PathLike,
     *,
-    simulator: Simulator | None = None,
+    simulator: Formula | None = None,
     constraint: Callable[..., Any] | None = None,
 ) -> Calibration:
     """Open a saved result.

@@ -120,7 +120,7 @@ def _notes(fitted: Fitted, record: Record, plan: Plan) -> Iterator[str]:
             "Simulator runs are the better buy: removing the emulator's error would narrow the "
             "answer more than these trials do."
         )
-    if settings.measure == "observed" and settings.method != "likelihood":
+    if settings.measure == "observed" and not fitted.method.trusts_simulator:
         yield _MOVES_TARGET
     if len(record.modes) > 1:
         yield "The plan serves every mode. The SDs to expect hold once one mode is left."

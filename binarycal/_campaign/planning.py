@@ -8,10 +8,13 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from binarycal._campaign.allocation import Shares, allocate, whole_numbers
-from binarycal._campaign.prospects import Points, possible_settings, prospects
+from binarycal._campaign.trial_value import Points, possible_settings, trial_value
 from binarycal._fitting.fitted import Fitted
-from binarycal._fitting.host import HOST, on_host
-from binarycal._inference.outlook import Outlook, expected_covariances, vagueness
+from binarycal._inference.expected_covariance import (
+    ExpectedCovariance,
+    expected_covariances,
+    log_size,
+)
 from binarycal._inference.points import farthest
 from binarycal._runtime.compiling import compiled
 
@@ -41,20 +44,21 @@ def plan_trials(
     with_prior: Container[str],
 ) -> Plan:
     inputs = fitted.experiment.inputs
-    with on_host():
-        settings = possible_settings(fitted) if settings is None else np.unique(settings, axis=0)
-        found = prospects(fitted, settings, with_prior)
-    outlook, even = found.outlook, np.full(len(settings), 1 / len(settings))
+    settings = possible_settings(fitted) if settings is None else np.unique(settings, axis=0)
+    found = trial_value(fitted, settings, with_prior)
+    expected, even = found.expected, np.full(len(settings), 1 / len(settings))
     # A few trials added to many would all go to one setting. Planned as if they doubled the data,
     # they gain nearly as much, and make a sound experiment by themselves.
     planned = max(total, fitted.experiment.physical.trials.sum() / inputs.outcomes)
 
     def criterion(shares: Shares) -> tuple[float, Shares]:
-        value, slope = compiled(vagueness)(outlook, found.at_nodes(planned * shares), wanted)
+        value, slope = compiled(log_size)(expected, found.at_nodes(planned * shares), wanted)
         return value, planned * np.sum(slope[found.node] * found.worth, axis=1)
 
-    def variances(outlook: Outlook, trials: Shares) -> Float[np.ndarray, "draws parameters"]:
-        matrices = HOST.call(expected_covariances, outlook, found.at_nodes(trials))
+    def variances(
+        expected: ExpectedCovariance, trials: Shares
+    ) -> Float[np.ndarray, "draws parameters"]:
+        matrices = compiled(expected_covariances)(expected, found.at_nodes(trials))
         return np.diagonal(matrices, axis1=1, axis2=2)
 
     def sd(variances: np.ndarray) -> PerParameter:
@@ -62,14 +66,14 @@ def plan_trials(
 
     floor, most = _spread(fitted, settings)
     trials = whole_numbers(allocate(criterion, floor, most + wanted.sum()), total)
-    after = variances(outlook, trials)
-    exact = variances(replace(outlook, error=0 * outlook.error), 0 * even)
-    limit = variances(outlook, ENDLESS / found.worth.max() * even) * outlook.prior_precision
+    after = variances(expected, trials)
+    exact = variances(replace(expected, error=0 * expected.error), 0 * even)
+    limit = variances(expected, ENDLESS / found.worth.max() * even) * expected.prior_precision
     return Plan(
         settings[trials > 0],
         trials[trials > 0],
         sd(after),
-        sd(variances(outlook, total * even)),
+        sd(variances(expected, total * even)),
         np.median(limit, axis=0) > HOPELESS**2,
         bool(np.log(sd(exact) / sd(after))[wanted].sum() < 0),
     )

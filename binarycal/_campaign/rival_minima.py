@@ -12,9 +12,10 @@ from binarycal._campaign.runner import Runner, check_exposure, check_runner, run
 from binarycal._errors import CalibrationWarning, InputError
 from binarycal._fitting.fitted import Fitted
 from binarycal._fitting.intervals import LEVEL
+from binarycal._fitting.simulators import table_settings
+from binarycal._inference.methods import Criterion
 from binarycal._inference.targets import Targets
 from binarycal._limits import MAX_RUNS, check_count, check_seed
-from binarycal._problem.function import at_nodes
 from binarycal._text import printable
 from binarycal._verdicts.record import Record
 
@@ -36,10 +37,10 @@ def compare(
     runs, seed = check_count("runs", runs, 1, MAX_RUNS), check_seed(seed)
     found = record.modes if len(record.modes) > 1 else record.minima[:4]
     rivals = pd.DataFrame([rival.parameters for rival in found])
-    targets: Any = fitted.targets("bayes")
-    used = targets.weights > 0
     experiment, observed = fitted.experiment, fitted.settings.measure == "observed"
-    x = at_nodes(experiment.controls, experiment.physical.inputs, targets.nodes, observed)[used]
+    targets: Any = fitted.losses(Criterion(fitted.method.measure)).targets
+    used = targets.weights > 0
+    x = table_settings(experiment, observed).at(experiment.controls, targets.nodes)[used]
     if runs < LEAST_REPEATS * len(x):
         raise InputError(f"runs must be at least {LEAST_REPEATS * len(x)} to cover the controls.")
 

@@ -13,8 +13,9 @@ from binarycal._campaign.design import design
 from binarycal._examples import adhesion, putting
 from binarycal._limits import check_seed
 from binarycal._runtime.compiling import compiled, key_from
+from binarycal._studies.posed import Posed
 from binarycal._studies.problems import PROBLEMS
-from binarycal._studies.replicates import Posed, draw_replicate
+from binarycal._studies.replicates import draw_replicate
 from binarycal._text import check_choice
 from binarycal._verdicts.result import parts
 
@@ -77,7 +78,7 @@ def problem_tables(
 ) -> tuple[Arguments, np.ndarray]:
     """One data set from a built-in problem, and its θ*."""
     problem = PROBLEMS[name]
-    posed = Posed(problem, name)
+    posed = Posed(problem)
     controls, parameters = posed.controls, posed.parameters
     drawn = _draw(posed, key_from(seed), physical, simulated, "uniform")
     tables = {

@@ -7,17 +7,17 @@ import numpy as np
 from jaxtyping import Float
 
 from binarycal._errors import InputError
-from binarycal._fitting.intervals import Figures, from_draws, from_normal
+from binarycal._fitting.estimates import Estimates
+from binarycal._fitting.intervals import Figures
 from binarycal._fitting.model import Model
 from binarycal._problem.function import Function, fingerprint
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Fitted(Model):
     """Parameters are on the unit cube. A draw of a whole number lies anywhere in its cell."""
 
     estimate: Float[np.ndarray, " parameters"]
-    best: Float[np.ndarray, " parameters"]  # where the loss is least
     covariance: Float[np.ndarray, "parameters parameters"]
     draws: Float[np.ndarray, "chains draws parameters"]  # empty for the paper's method
     log_density: Float[np.ndarray, "chains draws"]
@@ -48,10 +48,8 @@ class Fitted(Model):
         return self
 
     def figures(self, level: float) -> Figures:
-        box = self.experiment.parameters
-        if self.draws.size:
-            return from_draws(box, self.estimate, self.flat_draws, level)
-        return from_normal(box, self.estimate, self.covariance, level)
+        estimates = Estimates(self.estimate, self.covariance, self.draws, self.log_density)
+        return estimates.figures(self.experiment.parameters, level)
 
     def spread_draws(self, count: int) -> Float[np.ndarray, "count parameters"]:
         """`count` draws from across all chains; without a posterior, the estimate."""

@@ -1,32 +1,38 @@
-"""An experiment with its fitted surfaces: all that is needed to solve for the parameters."""
+"""An experiment with its fitted surfaces, from which the engine's stages can be run again."""
 
-from dataclasses import dataclass
-from typing import Any
+import functools
+from dataclasses import dataclass, replace
 
 import numpy as np
+from jaxtyping import Float
 
 from binarycal._errors import InputError
-from binarycal._fitting.domain import backend_for
-from binarycal._fitting.host import HOST, Host
-from binarycal._fitting.padding import padded, padded_clusters
-from binarycal._inference.dependence import Dependence
-from binarycal._inference.emulator import Emulator
-from binarycal._inference.objective import Distance, fitted_distance
-from binarycal._inference.points import Measure
-from binarycal._inference.targets import Targets
-from binarycal._inference.weighing import Weighed, loss_targets, weigh
-from binarycal._latent.data import Data
-from binarycal._latent.grid import GridSurface
-from binarycal._latent.network import Network
+from binarycal._fitting.padding import observations
+from binarycal._fitting.simulators import Direct, Emulation, FittedSimulator
+from binarycal._inference import engine
+from binarycal._inference.domain import Domain
+from binarycal._inference.emulator import FittedSurface
+from binarycal._inference.methods import METHODS, Criterion, Losses, Method, make_losses
+from binarycal._inference.term import Term
+from binarycal._inference.tuning import Tuning
+from binarycal._latent.likelihoods import FAMILIES
 from binarycal._latent.surface import Surface
 from binarycal._problem.experiment import Experiment
-from binarycal._problem.function import Direct, Function
+from binarycal._problem.function import Function
+from binarycal._problem.on_cube import domain_of
 from binarycal._problem.options import Settings
+from binarycal._runtime.compiling import compiled
+from binarycal._runtime.threads import stage_runner
+
+Thetas = Float[np.ndarray, "points parameters"]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Model:
-    """Surfaces are on the unit cube, and rates in multiples of `unit`."""
+    """Surfaces are on the unit cube, and rates in multiples of `unit`.
+
+    What is worked out from a finished fit is in float64, whatever the fit's own precision.
+    """
 
     experiment: Experiment
     settings: Settings
@@ -34,19 +40,27 @@ class Model:
     divisors: tuple[float, float]  # of the physical and the simulated rows, for their dispersion
     freedom: float  # of the estimate of the first
     eta: Surface
-    emulator: Surface | Network | GridSurface | None  # the last for a function that was emulated
+    emulator: FittedSurface | None  # also for a function that was tabulated
     function: Function | None  # also None in a loaded fit that was not given it again
+    best: Float[np.ndarray, " parameters"]  # where the loss is least
 
     @property
-    def physical(self) -> Data:
-        return padded(
-            self.experiment.physical, self.experiment.controls, self.unit, self.divisors[0]
-        )
+    def method(self) -> Method:
+        return method_of(self.experiment, self.settings)
 
     @property
-    def simulator(self) -> Emulator | Direct:
+    def weighs_rows(self) -> bool:
+        return weighs_rows(self.settings)
+
+    @property
+    def trials(self) -> float:
+        """The physical ones, counted as independent."""
+        return self.experiment.physical.trials.sum() * self.unit / self.divisors[0]
+
+    @property
+    def simulator(self) -> FittedSimulator:
         if self.emulator is not None:
-            return Emulator(self.emulator)
+            return Emulation(self.experiment, self.unit, self.emulator)
         if self.function is None:
             raise InputError(
                 "This fit was made from a function, which a saved file cannot hold. Give it "
@@ -54,40 +68,66 @@ class Model:
             )
         return direct(self.function, self.experiment, self.settings, self.unit)
 
-    @property
-    def backend(self) -> Host:
-        """Use it, and what `weighed` and `distance` give, `on_host`."""
+    def domain(self, dtype: str = "float64") -> Domain:
         if self.settings.constraint and self.experiment.constraint is None:
             raise InputError(
                 "This fit's constraint is a function, which a saved file cannot hold. Give it "
                 "again: binarycal.load(path, constraint=function)."
             )
-        return backend_for(self.experiment)
+        return domain_of(self.experiment.inputs, self.experiment.constraint, dtype)
 
-    def targets(self, method: str) -> Targets:
-        return HOST.call(loss_targets, self.physical, self.eta, *self._weighing(method))
+    def admitted(self, theta: Thetas) -> Thetas:
+        return admitted(self.experiment, theta)
 
-    def weighed(self, best: Any = None, backend: Host | None = None) -> Weighed:
-        """The paper's method has no posterior, so for it this is that of "bayes"."""
-        given = self.physical, self.eta, self.simulator, len(self.experiment.parameters)
-        return weigh(backend or self.backend, *given, *self._weighing(self.settings.method), best)
+    def losses(self, criterion: Criterion | None = None, clustered: bool = True) -> Losses:
+        table = observations(self.experiment, self.unit)
+        return compiled(make_losses)(
+            criterion or self.method.criterion(),
+            table if clustered else replace(table, clusters=None),
+            self.eta,
+            np.asarray(self.divisors[0], float),
+            np.asarray(self.freedom if clustered else np.inf, float),
+        )
 
-    def distance(self, backend: Host | None = None) -> Distance:
-        simulator, measure = self.simulator, self.settings.measure
-        simulator = simulator.under(measure) if isinstance(simulator, Direct) else simulator
-        given = self.physical, self.eta, simulator, self.experiment.controls.measure(measure)
-        return fitted_distance(backend or self.backend, *given)
-
-    def _weighing(self, method: str) -> tuple[str, Measure, Dependence]:
-        experiment = self.experiment
-        clusters = padded_clusters(experiment.physical, self.unit, self.divisors[0])
-        return (
-            "bayes" if method == "paper" else method,
-            experiment.controls.measure(self.settings.measure),
-            Dependence(np.asarray(self.freedom), clusters),
+    @functools.cached_property
+    def term(self) -> Term:
+        """The data's term in the posterior. A constraint plays no part in it."""
+        return engine.term_at(
+            best=self.best,
+            losses=self.losses(),
+            simulator=self.simulator.on_cube(),
+            domain=domain_of(self.experiment.inputs, self.experiment.constraint, "float64"),
+            method=self.method,
+            run=stage_runner("float64"),
         )
 
 
+def method_of(
+    experiment: Experiment, settings: Settings, tuning: Tuning | None = None, brief: bool = False
+) -> Method:
+    return METHODS[settings.method](
+        likelihood=FAMILIES[settings.family],
+        measure=experiment.controls.measure(settings.measure),
+        rank=settings.rank,
+        emulator=settings.emulator,
+        draws=settings.draws,
+        brief=brief,
+        tuning=tuning,
+    )
+
+
+def weighs_rows(settings: Settings) -> bool:
+    """Whether the loss looks only at the physical table's own settings."""
+    return settings.measure == "observed" or METHODS[settings.method].trusts_simulator
+
+
 def direct(function: Function, experiment: Experiment, settings: Settings, unit: float) -> Direct:
-    observed = settings.measure == "observed" or settings.method == "likelihood"
-    return Direct(function, experiment.physical.inputs, observed, unit, experiment.constraint)
+    found = Direct(experiment, unit, function, keeps_to_table=weighs_rows(settings))
+    # The distance that is reported may look between the settings, though the loss does not.
+    return found.anywhere() if settings.measure == "uniform" else found
+
+
+def admitted(experiment: Experiment, theta: Thetas) -> Thetas:
+    """With a possible point in the place of each that is not."""
+    constraint = experiment.constraint
+    return experiment.parameters.snapped(constraint.admitted(theta) if constraint else theta)

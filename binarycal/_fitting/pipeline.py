@@ -1,47 +1,34 @@
-"""One calibration of a checked experiment, stage by stage."""
+"""One calibration of a checked experiment: tables into arrays, the engine, and a `Fitted`."""
 
 from collections.abc import Callable
-from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from jaxtyping import Array
 
-from binarycal._fitting import stages
-from binarycal._fitting.dispersion import Dispersion, around_simulator, between_replicates
-from binarycal._fitting.findings import Findings, Route
+from binarycal._fitting import padding
+from binarycal._fitting.diagnosis import Diagnosis, Route
+from binarycal._fitting.estimates import estimates_from
 from binarycal._fitting.fitted import Fitted
-from binarycal._fitting.host import Host, on_host
-from binarycal._fitting.model import Model, direct
-from binarycal._fitting.modes import Mode, find_modes, point_estimate
-from binarycal._fitting.padding import rate_unit
-from binarycal._fitting.surfaces import FittedTable, Fitter
-from binarycal._fitting.tabulation import tabulate, why_emulate
-from binarycal._inference.weighing import Weighed
+from binarycal._fitting.model import Model, direct, method_of, weighs_rows
+from binarycal._fitting.simulators import Direct
+from binarycal._fitting.tabulation import tabulate, why_tabulate
+from binarycal._inference import engine
+from binarycal._inference.methods import Method
+from binarycal._inference.prior import Prior
+from binarycal._inference.simulators import Emulated, Simulator
+from binarycal._inference.surfaces import Runs
+from binarycal._latent.likelihoods import rate_unit
 from binarycal._problem.checks import check_tables, check_tuning
 from binarycal._problem.distributions import describe
 from binarycal._problem.experiment import Experiment
 from binarycal._problem.function import Function, fingerprint, probe_points
 from binarycal._problem.jumps import jumping_controls
+from binarycal._problem.on_cube import domain_of
 from binarycal._problem.options import Options, Settings
-from binarycal._problem.priors import Prior, read_priors
-from binarycal._runtime.compiling import computing
+from binarycal._problem.priors import read_priors
+from binarycal._runtime.compiling import computing, seed_key
 from binarycal._runtime.progress import progress
-from binarycal._runtime.threads import together
-
-Values = np.ndarray | Array
-
-
-class Prepared(NamedTuple):
-    """All of a fit that comes before the search for the parameters."""
-
-    model: Model
-    prior: Prior
-    weighed: Weighed | None  # if it has been made
-    physical: FittedTable
-    runs: FittedTable | None
-    route: Route | None
-    jumps: list[str]
+from binarycal._runtime.threads import stage_runner
 
 
 def fit_experiment(
@@ -49,108 +36,94 @@ def fit_experiment(
     options: Options,
     simulator: Callable[..., Any] | Model | None = None,
     expected_runs: int = 0,
-) -> tuple[Fitted, Findings]:
-    """`simulator` is the user's function, or an earlier fit that lends its emulator."""
-    function = None
-    with computing():
-        if callable(simulator):
-            function = simulator = Function(simulator, experiment.inputs, options.family)
-        found = prepare(experiment, options, simulator, expected_runs)  # type: ignore[arg-type]
-        model = found.model
-        with progress("Calibrating", options.progress):
-            solution = stages.solve(model, found.prior, found.weighed)
-        modes, estimate, *spread = _summarise(solution, model.backend)
-        arrays = (np.asarray(a, float) for a in (estimate, solution.best, *spread))
-        known = fingerprint(model.function) if model.function else None
-        fitted = Fitted(*vars(model).values(), *arrays, known)  # type: ignore[arg-type, call-arg]
-    priors = {name: describe(each) for name, each in (options.priors or {}).items()}
-    route = replace(found.route, calls=function.calls) if found.route and function else None
-    tables = found.physical, found.runs
-    return fitted, Findings(solution, modes, priors, found.prior.sd, *tables, route, found.jumps)
-
-
-def prepare(
-    experiment: Experiment,
-    options: Options,
-    simulator: Function | Model | None = None,
-    expected_runs: int = 0,
     brief: bool = False,
-) -> Prepared:
-    """A `brief` emulator is good enough to choose runs by. See `Fitter.emulator`."""
+) -> tuple[Fitted, Diagnosis]:
+    """`simulator` is the user's function, or an earlier fit that lends its emulator.
+
+    A `brief` emulator is good enough to choose runs by, on the way to `expected_runs`.
+    """
     check_tuning(experiment, options)
     check_tables(experiment, options)
     constraint, rows = experiment.constraint, experiment.physical
     settings = Settings.among(vars(options) | {"constraint": constraint and constraint.text})
-    prior = read_priors(options.priors, experiment.parameters, constraint)
-    function = simulator if isinstance(simulator, Function) else None
+    method = method_of(experiment, settings, options.tuning, brief)
+    stated = read_priors(options.priors, experiment.parameters, constraint)
+    prior = Prior(domain_of(experiment.inputs, constraint, options.dtype), stated.tables())
     earlier = simulator if isinstance(simulator, Model) else None
-    unit = earlier.unit if earlier else rate_unit(experiment, settings.family)
-    jumps = _checked(function, experiment, settings, unit) if function else []
-    fitter, table = Fitter(experiment, options, unit), None if earlier else experiment.simulated
-    with progress("Fitting the surfaces (a new size of table is compiled first)", options.progress):
-        runs, physical = together(
-            [
-                lambda: table and fitter.emulator(table, expected_runs, brief),
-                lambda: fitter.physical(between_replicates(rows.scatter)),
-            ],
-            2 if table else 1,
+    unit = (
+        earlier.unit if earlier else float(rate_unit(method.likelihood, rows.outcomes, rows.trials))
+    )
+    physical = padding.observations(experiment, unit)
+
+    def run_engine(simulated: Runs | Simulator, method: Method = method) -> engine.Fit:
+        run = stage_runner(options.dtype)
+        return engine.fit(seed_key(options.seed), physical, simulated, method, prior, run)
+
+    function = None
+    if callable(simulator):
+        function = Function(simulator, experiment.inputs, options.family, dtype=options.dtype)
+    emulator, exact, reason, jumps = earlier and earlier.emulator, None, None, []
+    with computing():
+        if function:
+            jumps = _checked(function, experiment, settings, unit)
+            if reason := why_tabulate(function, experiment, method):
+                with progress(f"Emulating the function, since {reason}", options.progress):
+                    source = Direct(experiment, unit, function, weighs_rows(settings))
+                    emulator = tabulate(source, method, stated, run_engine, options.seed)
+            else:
+                exact = direct(function, experiment, settings, unit)
+        with progress("Calibrating (anything new is compiled first)", options.progress):
+            if exact:
+                found = run_engine(exact.on_cube(options.dtype))
+                _refuse_undefined(exact, found)
+            elif emulator:
+                found = run_engine(Emulated(emulator))
+            else:
+                found = run_engine(
+                    padding.runs(experiment, unit, options.deterministic, expected_runs)
+                )
+        estimates, modes = estimates_from(found.solution, experiment.parameters, constraint)
+        runs_divisor = found.runs.divisor if found.runs else earlier.divisors[1] if earlier else 1
+        fitted = Fitted(
+            experiment=experiment,
+            settings=settings,
+            unit=unit,
+            divisors=(float(found.physical.divisor), float(runs_divisor)),
+            freedom=float(found.physical.dispersion.freedom),
+            eta=found.eta,
+            emulator=found.runs.surface if found.runs else emulator,
+            function=function if exact else None,
+            best=np.asarray(found.solution.best, float),
+            function_values=fingerprint(exact.function) if exact else None,
+            **estimates._asdict(),
         )
-    emulator, divisor = (runs.surface, runs.divisor) if runs else (None, 1.0)
-    if earlier:
-        emulator, divisor = earlier.emulator, earlier.divisors[1]
-
-    def modelled(table: FittedTable, emulator: Any) -> Model:
-        surfaces = (table.divisor, divisor), table.dispersion.freedom, table.surface, emulator
-        return Model(experiment, settings, unit, *surfaces, function if emulator is None else None)
-
-    model, weighed = modelled(physical, emulator), None
-    if reason := why_emulate(function, model) if function else None:
-        with progress(f"Emulating the function, since {reason}", options.progress):
-            model = modelled(physical, tabulate(model, prior))
-    if rows.scatter is not None:
-        with progress("Comparing the data with the simulator", options.progress), on_host():
-            more = around_simulator(weighed := model.weighed(), rows.scatter)
-        if more.is_clear:
-            before = physical.dispersion if physical.divisor > 1 else Dispersion()
-            physical, weighed = fitter.physical(before.times(more)), None
-            model = modelled(physical, model.emulator)
-    route = Route("emulated" if reason else "direct", reason, 0) if function else None
-    return Prepared(model, prior, weighed, physical, runs, route, jumps)
+    return fitted, Diagnosis(
+        solution=found.solution,
+        modes=modes,
+        priors={name: describe(each) for name, each in (options.priors or {}).items()},
+        prior_sd=stated.sd,
+        physical=found.physical,
+        runs=found.runs,
+        route=function and Route("emulated" if reason else "direct", reason, function.calls),
+        jumps=jumps,
+    )
 
 
 def _checked(
     function: Function, experiment: Experiment, settings: Settings, unit: float
 ) -> list[str]:
     """Refuse a faulty function, and name the controls in which it jumps where the measure looks."""
-    exact = direct(function, experiment, settings, unit)
     x, theta = probe_points(experiment.inputs, experiment.constraint)
-    observed = exact.settings[np.linspace(0, len(exact.settings) - 1, len(x)).astype(int)]
-    function.check(observed if exact.only_settings else x, theta)
-    if exact.only_settings:
+    observed = experiment.physical.inputs
+    if weighs_rows(settings):
+        function.check(observed[np.linspace(0, len(observed) - 1, len(x)).astype(int)], theta)
         return []
-    return jumping_controls(exact, experiment.parameters.to_unit(theta[1:]))
+    function.check(x, theta)
+    return jumping_controls(function, observed, theta[1:], unit)
 
 
-def _summarise(
-    solution: stages.Solution, backend: Host
-) -> tuple[list[Mode], Values, Values, Values, Values]:
-    """The modes, estimate, covariance, draws and their log density, as far as they exist."""
-    count = len(solution.best)
-    no_draws = np.empty((0, 0, count)), np.empty((0, 0))
-    if isinstance(solution, stages.PaperSolution):
-        return [], solution.best, solution.covariance, *no_draws
-    if not (samples := solution.samples).finished:
-        return [], np.full(count, np.nan), np.full((count, count), np.nan), *no_draws
-    flat = np.asarray(samples.draws, float).reshape(-1, count)
-    modes = find_modes(flat, np.ravel(samples.log_density))
-    whole = count > 1 and np.any(backend.steps)  # rounding could leave a ridge
-    estimate = backend.snapped(point_estimate(modes, None if whole else solution.survey.estimate))
-    if not np.allclose(backend.admitted(estimate[None]), estimate):
-        estimate = flat[np.argmin(np.sum((flat - estimate) ** 2, axis=1))]
-    return (
-        modes,
-        estimate,
-        np.atleast_2d(np.cov(backend.snapped(flat).T)),
-        samples.draws,
-        samples.log_density,
-    )
+def _refuse_undefined(exact: Direct, found: engine.Fit) -> None:
+    """Compiled code cannot raise. So where it met a NaN, the function is called again, and does."""
+    nodes, weights, theta = found.solution.suspect
+    if np.isfinite(theta).all():
+        exact.table(exact.controls_at(nodes)[weights > 0], np.asarray(theta, float)[None])

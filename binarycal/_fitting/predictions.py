@@ -1,29 +1,33 @@
 """Both surfaces at new points, with bands, and the distance at new parameters."""
 
+import functools
 from collections.abc import Callable
 from statistics import NormalDist
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from binarycal._fitting.domain import backend_for
 from binarycal._fitting.fitted import Fitted
-from binarycal._fitting.host import HOST, on_host
-from binarycal._fitting.surfaces import quantiles
-from binarycal._inference.backend import values_at
+from binarycal._fitting.simulators import quantiles
+from binarycal._inference.curves import RunsCurve
+from binarycal._inference.domain import Domain
+from binarycal._inference.emulator import Nodes, Thetas
+from binarycal._inference.expansion import Objective
+from binarycal._inference.local_search import within
+from binarycal._inference.loss import Loss
+from binarycal._inference.simulators import Simulator
 from binarycal._inference.term import Term
 from binarycal._latent.data import scattered
-from binarycal._problem.function import Direct
-from binarycal._runtime.compiling import in_blocks
+from binarycal._runtime.compiling import compiled, in_blocks
 
 Band = Float[np.ndarray, "3 points"]  # the value, then the lower and the upper end
 Points = Float[np.ndarray, "points dim"]  # in the user's units
 
 BAND_DRAWS, TAIL_DRAWS = (256, 4096), 12  # the least and the most; and how many lie outside a band
 MOST_SDS = 4.0
+BLOCK = 64  # values of x or of θ in one call of a program
 BAND_POINTS = 1024  # at a time, which bounds the memory
 
 
@@ -34,7 +38,7 @@ def physical_band(fitted: Fitted, x: Points, level: float) -> Band:
 
 def simulator_band(fitted: Fitted, x: Points, theta: Points, level: float) -> Band:
     """At given parameters. The band is the emulator's own uncertainty."""
-    return _simulated(fitted, x, theta, np.tile(_ends(level), (len(x), 1))).T
+    return fitted.simulator.values(x, theta, np.tile(_ends(level), (len(x), 1))).T
 
 
 def at_estimate(fitted: Fitted, x: Points, level: float) -> Band:
@@ -62,7 +66,7 @@ def calibrated_band(fitted: Fitted, x: Points, level: float) -> Band:
         part = x[start : start + BAND_POINTS]
         each = errors(part, z) if errors else np.tile(z, (len(part), 1))
         pairs = np.repeat(part, count, axis=0), np.tile(theta, (len(part), 1))
-        values = _simulated(fitted, *pairs, np.repeat(each.reshape(-1, 1), 3, axis=1))[:, 0]
+        values = fitted.simulator.values(*pairs, np.repeat(each.reshape(-1, 1), 3, axis=1))[:, 0]
         levels = (1 - level) / 2, (1 + level) / 2
         band[1:, start : start + BAND_POINTS] = np.quantile(
             values.reshape(len(part), -1), levels, 1
@@ -75,15 +79,13 @@ def _errors_given_data(fitted: Fitted, theta: Points) -> Callable[[Points, np.nd
 
     A draw at which the emulator lies above the data is plausible only if the emulator is too high.
     """
-    backend = backend_for(fitted.experiment)
-    with on_host():
-        term = fitted.weighed(fitted.best, backend).term
-        curves = HOST.each(values_at, term.loss.curve)(backend.snapped(theta))
-    implied = (term.best_mean - curves) @ term.tangent.to_score.T / term.tangent.noise**0.5
+    given = fitted.term, fitted.simulator.on_cube()
+    theta = fitted.experiment.parameters.snapped(theta)
+    implied = in_blocks(functools.partial(compiled(_implied_errors), *given), BLOCK, theta)
 
     def errors(x: Points, z: np.ndarray) -> Points:
-        with on_host():
-            correlations = HOST.each(_with_scores, term)(fitted.experiment.controls.to_unit(x))
+        with_scores = functools.partial(compiled(_with_scores), *given)
+        correlations = in_blocks(with_scores, BLOCK, fitted.experiment.controls.to_unit(x))
         correlations /= np.maximum(np.linalg.norm(correlations, axis=1, keepdims=True), 1)
         left = np.sqrt(np.maximum(1 - np.sum(correlations**2, axis=1, keepdims=True), 0))
         return (correlations @ implied.T).clip(-MOST_SDS, MOST_SDS) + left * z
@@ -91,30 +93,44 @@ def _errors_given_data(fitted: Fitted, theta: Points) -> Callable[[Points, np.nd
     return errors
 
 
-def _with_scores(term: Term, x: Array) -> Array:
-    """The correlation of the emulator's error at (x, θ̂) with each direction's noise."""
-    curve: Any = term.loss.curve
-    point, scores = (
-        jnp.append(x, term.best)[None],
-        term.tangent.to_score * curve.slope(term.best_mean),
+def _implied_errors(term: Term, simulator: Simulator, theta: Thetas) -> Thetas:
+    """The noise in each of the sandwich's directions, in its SDs, if each θ were the true one."""
+    gaps = term.best.mean - jax.vmap(simulator.at(term.loss.nodes, term.loss.weights))(theta)
+    return gaps @ term.axes.to_score.T / jnp.sqrt(term.axes.noise)
+
+
+def _with_scores(term: Term, simulator: Simulator, x: Nodes) -> Float[Array, "points parameters"]:
+    """The correlation of the emulator's error at each (x, θ̂) with each direction's noise."""
+    curve, best = simulator.at(term.loss.nodes, term.loss.weights), term.best.theta
+    assert isinstance(curve, RunsCurve)
+    points = jnp.hstack([x, jnp.tile(best, (len(x), 1))])
+    scores = term.axes.to_score * curve.slope(term.best.mean)
+    covariance = jax.vmap(lambda score: curve.covariance_with(best, score, points))(scores).T
+    variance = jnp.outer(curve.surface.latent_variance(points), term.axes.noise)
+    return covariance / jnp.sqrt(variance + 1e-30)
+
+
+def distances(
+    fitted: Fitted, theta: Float[np.ndarray, "points parameters"], distance: Loss | None = None
+) -> Float[np.ndarray, " points"]:
+    """At points of the unit cube; NaN at one that is impossible. The fit's `distance` may be known."""
+    dtype = fitted.settings.dtype if distance else "float64"
+    squared = functools.partial(
+        compiled(_squared_distances),
+        distance=distance or fitted.losses().distance,
+        simulator=fitted.simulator.on_cube(dtype),
+        domain=fitted.domain(dtype),
+        possible=fitted.best,
+        dtype=dtype,
     )
-    covariance = jax.vmap(lambda score: curve.covariance_with(term.best, score, point)[0])(scores)
-    return covariance / jnp.sqrt(term.tangent.noise * curve.surface.latent_variance(point) + 1e-30)
+    squares = in_blocks(squared, BLOCK, theta).astype(float)
+    return fitted.unit * np.sqrt(np.where(np.isfinite(squares), squares, np.nan))
 
 
-def distances(fitted: Fitted, theta: Float[np.ndarray, "points parameters"]) -> np.ndarray:
-    """At points of the unit cube."""
-    with on_host():
-        return fitted.unit * np.sqrt(in_blocks(fitted.distance().squared, 1024, theta))
-
-
-def _simulated(fitted: Fitted, x: Points, theta: Points, z: Points) -> Points:
-    """The simulator at each pair, with the emulator's latent value moved by z of its SDs."""
-    simulator, experiment = fitted.simulator, fitted.experiment
-    if isinstance(simulator, Direct):
-        return simulator.function(x, theta)[:, None] + 0 * z
-    unit = experiment.inputs.box.to_unit(np.hstack([x, theta]))
-    return fitted.unit * quantiles(simulator.surface, unit, z)
+def _squared_distances(
+    theta: Thetas, distance: Loss, simulator: Simulator, domain: Domain, possible: Array
+) -> Float[Array, " points"]:
+    return jax.vmap(within(domain, Objective.of(distance, simulator), possible))(theta)
 
 
 def _ends(level: float) -> Float[np.ndarray, " 3"]:

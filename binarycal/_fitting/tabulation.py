@@ -1,28 +1,33 @@
 """Emulate a function that the sampler cannot call, from a design that narrows in rounds."""
 
+from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
 from binarycal._errors import InputError
-from binarycal._fitting.host import on_host
 from binarycal._fitting.interpolation import NUGGETS, fit_grid, unexplained
-from binarycal._fitting.model import Model
-from binarycal._fitting.stages import draw
+from binarycal._fitting.model import admitted
+from binarycal._fitting.padding import observations
+from binarycal._fitting.simulators import Direct
+from binarycal._inference.engine import Fit
+from binarycal._inference.methods import Method, loss_nodes
 from binarycal._inference.points import farthest, sobol_points
+from binarycal._inference.simulators import Emulated, Simulator
+from binarycal._inference.solutions import PosteriorSolution
 from binarycal._latent.grid import GridSurface
-from binarycal._problem.function import Direct, Function
-from binarycal._problem.priors import Prior
+from binarycal._problem.experiment import Experiment
+from binarycal._problem.function import UNTRUE, Function, probe_points
+from binarycal._problem.priors import StatedPrior
+from binarycal._runtime.compiling import compiled
 
 Points = Float[np.ndarray, "points dim"]
 
 # The settings at which it is called: a table's own if they are this few, or else so many a control.
 MOST_SETTINGS, SETTINGS_A_CONTROL = 96, 32
 LEAST_SETTINGS = 16  # for each control: more are added to a small table, for plots
-CALLS = 18_500  # of Python code with up to three parameters, which leaves room for the checks
+CALLS = 19_900  # of Python code with up to three parameters, with the checks
 MOST_THETAS = 96, 256, 384, 512  # for one parameter, two, three, and more
 FIRST_SHARE, ROUNDS = 0.3, 4  # the first round covers the prior, and later ones the posterior
 WIDENING = 2.0  # of the posterior, so that its tails are interpolated and not extrapolated
@@ -30,68 +35,77 @@ WIDENING = 2.0  # of the posterior, so that its tails are interpolated and not e
 MOST_WORK = 2e10
 
 
-def why_emulate(function: Function, model: Model) -> str | None:
-    """The reason, or None if the sampler can call the function itself.
+def why_tabulate(function: Function, experiment: Experiment, method: Method) -> str | None:
+    """The reason, or None if the engine can call the function itself.
 
     The cost is counted and not timed, so that the same seed always takes the same route.
     """
-    if function.trace is None:
-        return "JAX cannot trace it"
-    if function.trace.calls_back:
+    if (trace := function.trace) is None:
+        return function.untraceable if function.untraceable == UNTRUE else "JAX cannot trace it"
+    if trace.calls_back:
         return "it calls back to Python"
-    draws, settings = (
-        model.settings.draws,
-        np.count_nonzero(model.targets(model.settings.method).weights),
-    )
-    count = len(function.inputs.parameters)
-    thetas = 4000 if count == 1 else 5 * draws * (2 + 2 * count)
-    return (
-        "it is too costly for the sampler"
-        if function.trace.cost * settings * thetas > MOST_WORK
-        else None
-    )
+    count, rows = len(experiment.parameters), experiment.physical.inputs
+    thetas = 4000 if count == 1 else 5 * method.draws * (2 + 2 * count)
+    if (
+        trace.cost * method.criterion().size(len(rows), experiment.controls.width) * thetas
+        > MOST_WORK
+    ):
+        return "it is too costly for the sampler"
+    theta = probe_points(experiment.inputs, experiment.constraint)[1]
+    x = rows[np.linspace(0, len(rows) - 1, len(theta)).astype(int)]
+    if trace.jacobian is None or function.hides_a_slope(x, theta):
+        return "JAX cannot differentiate it"
+    return None
 
 
-def tabulate(model: Model, prior: Prior) -> GridSurface:
-    exact, settings, backend = model.simulator, model.settings, model.backend
-    assert isinstance(exact, Direct)
-    count, rng = len(prior.marginals), np.random.default_rng([settings.seed, 1])
-    x, anchors = _settings(exact, model.targets(settings.method), prior.draw(1, rng))
+def tabulate(
+    exact: Direct,
+    method: Method,
+    prior: StatedPrior,
+    calibrate: Callable[[Simulator, Method], Fit],
+    seed: int,
+) -> GridSurface:
+    """Each round calls `calibrate` on the table so far, and adds values of θ near its posterior."""
+    experiment, rng = exact.experiment, np.random.default_rng([seed, 1])
+    count, steering = len(experiment.parameters), method.for_steering()
+    data = observations(experiment, exact.unit).data
+    x, anchors = _settings(exact, *compiled(loss_nodes)(method.criterion(), data), prior.draw(1))
     total = most = MOST_THETAS[min(count, len(MOST_THETAS)) - 1]
     if not exact.function.is_frozen:
-        total = min(most, int(CALLS * max(count / 3, 1) ** 2 / len(x)))
+        calls = int(CALLS * max(count / 3, 1) ** 2) - exact.function.calls
+        total = min(most, max(calls // len(x), MOST_THETAS[0]))
     first = int(FIRST_SHARE * total)
     # Half cover the whole box, where the distance and the plots look, even under a narrow prior.
-    spread = np.vstack([sobol_points(first // 2, count), prior.draw(first - first // 2, rng)])
-    theta = focus = _distinct(backend.admitted(spread))
-    values, bounded = exact.table(x, theta), settings.family == "binomial"
-    with on_host():
-        for end in np.linspace(first, total, ROUNDS + 1)[1:].astype(int):
-            grid = fit_grid(anchors, theta, values, bounded, focus, (MOST_SETTINGS, most))
-            weighed = replace(model, emulator=grid).weighed()
-            drawn = np.asarray(draw(weighed, prior, 512, rng).draws).reshape(-1, count)
-            focus = drawn[rng.permutation(len(drawn))[:64]]
-            candidates = backend.admitted(_candidates(drawn, weighed.lowest[0], rng))
-            candidates = _distinct(np.vstack([theta, candidates]))[len(theta) :]
-            if len(candidates):  # whole numbers may all have been tried
-                new = _least_known(
-                    grid, len(theta), candidates, min(end - len(theta), len(candidates))
-                )
-                theta, values = np.vstack([theta, new]), np.vstack([values, exact.table(x, new)])
-        return fit_grid(anchors, theta, values, bounded, focus, (MOST_SETTINGS, most))
+    spread = np.vstack([sobol_points(first // 2, count), prior.draw(first - first // 2)])
+    theta = focus = _distinct(admitted(experiment, spread))
+    values, bounded = exact.table(x, theta), exact.function.ceiling == 1
+    for end in np.linspace(first, total, ROUNDS + 1)[1:].astype(int):
+        grid = fit_grid(anchors, theta, values, bounded, focus, (MOST_SETTINGS, most))
+        solution = calibrate(Emulated(grid), steering).solution
+        assert isinstance(solution, PosteriorSolution)
+        drawn = np.asarray(solution.samples.draws, float).reshape(-1, count)
+        focus = drawn[rng.permutation(len(drawn))[:64]]
+        candidates = admitted(experiment, _candidates(drawn, np.asarray(solution.best), rng))
+        candidates = _distinct(np.vstack([theta, candidates]))[len(theta) :]
+        if len(candidates):  # whole numbers may all have been tried
+            new = _least_known(grid, len(theta), candidates, min(end - len(theta), len(candidates)))
+            theta, values = np.vstack([theta, new]), np.vstack([values, exact.table(x, new)])
+    return fit_grid(anchors, theta, values, bounded, focus, (MOST_SETTINGS, most))
 
 
 def _distinct(points: Points) -> Points:
     return points[np.sort(np.unique(points, axis=0, return_index=True)[1])]
 
 
-def _settings(exact: Direct, targets: Any, theta: Points) -> tuple[Points, Points]:
+def _settings(
+    exact: Direct, nodes: Points, weights: np.ndarray, theta: Points
+) -> tuple[Points, Points]:
     """Where the function is called: in the user's units, and on the cube."""
-    box, used = exact.function.inputs.controls, np.flatnonzero(targets.weights > 0)
+    box, used = exact.function.inputs.controls, np.flatnonzero(weights > 0)
     if len(used) > MOST_SETTINGS or not exact.only_settings:
-        nodes, most = targets.nodes[used], min(SETTINGS_A_CONTROL * box.width, MOST_SETTINGS)
-        used = used[farthest(nodes, nodes.mean(axis=0, keepdims=True) + 1, most)]
-    x, anchors = exact.controls_at(targets.nodes)[used], targets.nodes[used]
+        among, most = nodes[used], min(SETTINGS_A_CONTROL * box.width, MOST_SETTINGS)
+        used = used[farthest(among, among.mean(axis=0, keepdims=True) + 1, most)]
+    x, anchors = exact.controls_at(nodes)[used], nodes[used]
     more = box.place(sobol_points(256, len(box)))
     more = more[
         farthest(
@@ -105,7 +119,7 @@ def _settings(exact: Direct, targets: Any, theta: Points) -> tuple[Points, Point
     return x, anchors
 
 
-def _candidates(drawn: Points, best: Any, rng: np.random.Generator) -> Points:
+def _candidates(drawn: Points, best: np.ndarray, rng: np.random.Generator) -> Points:
     """The draws, and the same moved along differences of near draws, which follow each mode."""
     from scipy.spatial import KDTree
 

@@ -9,7 +9,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from binarycal._inference.curves import Curve, FactoredCurve, NetworkCurve
+from binarycal._inference.curves import RunsCurve
+from binarycal._inference.simulators import Simulator
 from binarycal._inference.term import Term
 
 PICKS = 128
@@ -19,6 +20,7 @@ EXPLORE_EVERY = 8
 
 def choose_runs(
     term: Term,
+    simulator: Simulator,
     plausible: Float[Array, "plausible parameters"],
     candidates: Float[Array, "candidates inputs"],
     anywhere: Bool[Array, " candidates"],
@@ -28,8 +30,8 @@ def choose_runs(
 
     `plausible` are posterior draws of θ.
     """
-    curve = term.loss.curve
-    assert isinstance(curve, FactoredCurve | NetworkCurve)
+    curve = simulator.at(term.loss.nodes, term.loss.weights)
+    assert isinstance(curve, RunsCurve)
     surface, likelihood = curve.surface, curve.surface.likelihood
     effects = _effects(term, curve, plausible, candidates)
     covariance = surface.latent_covariance(candidates, candidates)
@@ -54,14 +56,14 @@ def choose_runs(
 
 
 def _effects(
-    term: Term, curve: Curve, plausible: Array, candidates: Array
+    term: Term, curve: RunsCurve, plausible: Array, candidates: Array
 ) -> Float[Array, "functionals candidates"]:
     """The covariance of each candidate's latent value with the posterior's shape and its mean."""
 
     def on_log_density(theta: Array) -> Array:
-        _, physical, emulator = term.parts(theta, mean := curve(theta))
-        slope = term.loss.sensitivity(mean, term.loss.targets.values)
-        return curve.covariance_with(theta, slope / (physical + emulator), candidates)
+        parts = term.parts(curve, theta)
+        slope = term.loss.sensitivity(curve, curve(theta), term.loss.values)
+        return curve.covariance_with(theta, slope / (parts.physical + parts.emulator), candidates)
 
     shape = jax.vmap(on_log_density)(plausible)
     shape -= shape.mean(axis=0)

@@ -1,69 +1,133 @@
 """A simulator at fixed nodes, as a function of θ: one class for each kind of simulator."""
 
+import abc
+import functools
+from typing import ClassVar
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from binarycal._inference.emulator import AtNodes, Emulator, Nodes, Simulator, Theta
+from binarycal._inference.emulator import (
+    AtNodes,
+    FittedSurface,
+    Formula,
+    NodeCovariance,
+    Nodes,
+    Scalar,
+    Theta,
+)
 from binarycal._latent.grid import GridSurface
 from binarycal._latent.kernels import RBF, Separable, as_separable, placed, raised
 from binarycal._latent.linalg import jitter
 from binarycal._latent.network import Network
 from binarycal._latent.surface import Surface, factors, spread_of
 
+Points = Float[Array, "points inputs"]
+AtPoints = Float[Array, " points"]
+
 
 class Curve(eqx.Module):
     """θ ↦ p(nodes, θ), with the error of that. This is all that inference asks of a simulator.
 
-    By itself it stands for an exact simulator whose values are computed elsewhere.
+    The error is normal in a latent value ξ, of which p is a smooth function.
     """
 
     nodes: Nodes
+    is_exact: ClassVar[bool] = False
 
-    @property
-    def is_emulated(self) -> bool:
-        return type(self).covariance is not Curve.covariance
+    @abc.abstractmethod
+    def __call__(self, theta: Theta) -> AtNodes: ...
+
+    @abc.abstractmethod
+    def slope(self, mean: AtNodes) -> AtNodes:
+        """dp/dξ, where p is `mean`."""
+
+    @abc.abstractmethod
+    def covariance(self, theta: Theta) -> NodeCovariance:
+        """That of p(nodes, θ), to first order in the error of ξ."""
+
+    @abc.abstractmethod
+    def contrast_variance(self, a: Theta, at_a: AtNodes, b: Theta, at_b: AtNodes) -> Scalar:
+        """The variance of at_a·ξ(nodes, a) − at_b·ξ(nodes, b)."""
+
+
+class FormulaCurve(Curve):
+    """An exact simulator."""
+
+    formula: Formula
+    is_exact: ClassVar[bool] = True
 
     def __call__(self, theta: Theta) -> AtNodes:
-        raise NotImplementedError
+        values = jax.vmap(lambda x: jnp.asarray(self.formula(x, theta)).reshape(()))(self.nodes)
+        return values.astype(self.nodes.dtype)
 
     def slope(self, mean: AtNodes) -> AtNodes:
-        """The derivative of p with respect to the latent ξ in which the error is stated."""
         return jnp.ones_like(mean)
 
-    def covariance(self, theta: Theta) -> Float[Array, "nodes nodes"]:
-        """That of p(nodes, θ)."""
+    def covariance(self, theta: Theta) -> NodeCovariance:
         return jnp.zeros((len(self.nodes),) * 2, self.nodes.dtype)
 
-    def covariance_with(
-        self, theta: Theta, at_nodes: AtNodes, points: Float[Array, "points inputs"]
-    ) -> Float[Array, " points"]:
-        """The covariance of at_nodes·ξ(nodes, θ) with ξ at each point."""
-        return jnp.zeros(len(points), self.nodes.dtype)
-
-    def contrast_variance(self, a: Theta, at_a: AtNodes, b: Theta, at_b: AtNodes) -> Array:
-        """The variance of at_a·ξ(nodes, a) − at_b·ξ(nodes, b)."""
+    def contrast_variance(self, a: Theta, at_a: AtNodes, b: Theta, at_b: AtNodes) -> Scalar:
         return jnp.zeros((), self.nodes.dtype)
 
 
-class FunctionCurve(Curve):
-    simulator: Simulator
+class RunsCurve(Curve):
+    """An emulator of runs, which has a latent mean and covariance at any point."""
+
+    surface: eqx.AbstractVar[Surface | Network]
+
+    def _points(self, theta: Theta) -> Float[Array, "nodes inputs"]:
+        return jnp.hstack([self.nodes, jnp.tile(theta, (len(self.nodes), 1))])
 
     def __call__(self, theta: Theta) -> AtNodes:
-        values = jax.vmap(lambda x: jnp.asarray(self.simulator(x, theta)).reshape(()))(self.nodes)
-        return values.astype(self.nodes.dtype)
+        return self.surface(self._points(theta))
+
+    def slope(self, mean: AtNodes) -> AtNodes:
+        return self.surface.likelihood.variance(mean)
+
+    def covariance(self, theta: Theta) -> NodeCovariance:
+        points, slope = self._points(theta), self.slope(self(theta))
+        return slope[:, None] * self.surface.latent_covariance(points, points) * slope
+
+    def covariance_with(self, theta: Theta, at_nodes: AtNodes, points: Points) -> AtPoints:
+        """The covariance of at_nodes·ξ(nodes, θ) with ξ at each point: what a run there teaches."""
+        return at_nodes @ self.surface.latent_covariance(self._points(theta), points)
 
 
-class FactoredCurve(Curve):
-    """For an emulator whose kernel is a part in x times a part in θ.
+class KernelCurve(RunsCurve):
+    """A GP with any kernel."""
+
+    surface: Surface
+
+    def _factors(self, cross: Float[Array, " centres"], total: Scalar) -> tuple[Array, Array]:
+        """`factors` of a weighted sum of points, from that sum of the kernel and of the weights."""
+        spread = spread_of(self.surface)
+        return cross @ spread.explained.T, jnp.append(cross, total) @ spread.uncertain.T
+
+    def _variance(self, prior: Scalar, cross: Float[Array, " centres"], total: Scalar) -> Scalar:
+        explained, uncertain = self._factors(cross, total)
+        if len(uncertain) > 1:
+            # Low rank resolves nothing below its jitter, and rounding there would stall NUTS.
+            prior *= 1 - jitter(len(explained), prior.dtype)
+        return jnp.maximum(prior - explained @ explained, 0.0) + uncertain @ uncertain
+
+    def contrast_variance(self, a: Theta, at_a: AtNodes, b: Theta, at_b: AtNodes) -> Scalar:
+        points, weights = jnp.vstack([self._points(a), self._points(b)]), jnp.append(at_a, -at_b)
+        kernel, centres = self.surface.kernel, self.surface.centres
+        prior = weights @ kernel(points, points) @ weights
+        return self._variance(prior, weights @ kernel(points, centres), weights.sum())
+
+
+class FactoredCurve(KernelCurve):
+    """A GP whose kernel is a part in x times a part in θ.
 
     The part in x is computed once, so p at many θ is one matrix product.
     """
 
-    surface: Surface
     to_centres: Float[Array, "nodes centres"]
-    to_nodes: Float[Array, "nodes nodes"]
+    to_nodes: NodeCovariance
     kernel: Separable
 
     def __init__(self, surface: Surface, kernel: Separable, nodes: Nodes) -> None:
@@ -80,14 +144,10 @@ class FactoredCurve(Curve):
         )
         return self.kernel.amplitude**2 * raised(correlation, self.kernel.constants[0])
 
-    def _in_theta(self, theta: Theta, points: Float[Array, "points inputs"]) -> Array:
+    def _in_theta(self, theta: Theta, points: Points) -> AtPoints:
         tail = slice(self.kernel.controls, None)
         correlation = RBF(self.kernel.lengthscale[tail])(theta[None], points[:, tail])[0]
         return raised(correlation, self.kernel.constants[1])
-
-    def _factors(self, cross: Float[Array, " centres"], total: Array) -> tuple[Array, Array]:
-        spread = spread_of(self.surface)
-        return cross @ spread.explained.T, jnp.append(cross, total) @ spread.uncertain.T
 
     def __call__(self, theta: Theta) -> AtNodes:
         shape = (
@@ -95,17 +155,7 @@ class FactoredCurve(Curve):
         ) @ self.to_centres.T
         return self.surface.likelihood.mean(shape + self.surface.intercept)
 
-    def slope(self, mean: AtNodes) -> AtNodes:
-        return self.surface.likelihood.variance(mean)
-
-    def covariance(self, theta: Theta) -> Float[Array, "nodes nodes"]:
-        points = jnp.hstack([self.nodes, jnp.tile(theta, (len(self.nodes), 1))])
-        slope = self.slope(self(theta))
-        return slope[:, None] * self.surface.latent_covariance(points, points) * slope
-
-    def covariance_with(
-        self, theta: Theta, at_nodes: AtNodes, points: Float[Array, "points inputs"]
-    ) -> Float[Array, " points"]:
+    def covariance_with(self, theta: Theta, at_nodes: AtNodes, points: Points) -> AtPoints:
         controls = self.nodes.shape[1]
         prior = at_nodes @ self._in_x(points[:, :controls]) * self._in_theta(theta, points)
         cross = at_nodes @ self.to_centres * self._in_theta(theta, self.surface.centres)
@@ -113,7 +163,7 @@ class FactoredCurve(Curve):
         of_points = factors(self.surface, points)
         return prior - of_points[0] @ explained + of_points[1] @ uncertain
 
-    def contrast_variance(self, a: Theta, at_a: AtNodes, b: Theta, at_b: AtNodes) -> Array:
+    def contrast_variance(self, a: Theta, at_a: AtNodes, b: Theta, at_b: AtNodes) -> Scalar:
         # Written in differences, so that nothing cancels when a is close to b.
         gap = at_a - at_b
         apart = (a - b) / self.kernel.lengthscale[self.kernel.controls :]
@@ -121,47 +171,31 @@ class FactoredCurve(Curve):
         prior = gap @ self.to_nodes @ gap + 2 * decay * at_a @ (self.to_nodes @ at_b)
         cross = at_a @ self.to_centres * self._in_theta(a, self.surface.centres)
         cross -= at_b @ self.to_centres * self._in_theta(b, self.surface.centres)
-        explained, uncertain = self._factors(cross, gap.sum())
-        if len(uncertain) > 1:
-            # Low rank resolves nothing below its jitter, and rounding there would stall NUTS.
-            prior *= 1 - jitter(len(explained), prior.dtype)
-        return jnp.maximum(prior - explained @ explained, 0.0) + uncertain @ uncertain
+        return self._variance(prior, cross, gap.sum())
 
 
-class NetworkCurve(Curve):
+class NetworkCurve(RunsCurve):
+    """A network, whose error is that of its weights, carried by its gradient in them."""
+
     surface: Network
 
-    def _points(self, theta: Theta) -> Float[Array, "nodes inputs"]:
-        return jnp.hstack([self.nodes, jnp.tile(theta, (len(self.nodes), 1))])
-
-    def __call__(self, theta: Theta) -> AtNodes:
-        return self.surface(self._points(theta))
-
-    def slope(self, mean: AtNodes) -> AtNodes:
-        return self.surface.likelihood.variance(mean)
-
-    def covariance(self, theta: Theta) -> Float[Array, "nodes nodes"]:
-        root = self.slope(self(theta))[:, None] * self.surface.factors(self._points(theta))
-        return root @ root.T
-
-    def covariance_with(self, theta: Theta, at_nodes: AtNodes, points: Array) -> Array:
+    def covariance_with(self, theta: Theta, at_nodes: AtNodes, points: Points) -> AtPoints:
         root = self.surface.root.astype(jnp.float32)
         shift = root @ self.surface.pulled(self._points(theta), at_nodes) @ root
         return self.surface.moved(points, shift).astype(points.dtype)
 
-    def contrast_variance(self, a: Theta, at_a: AtNodes, b: Theta, at_b: AtNodes) -> Array:
-        pull = self.surface.pulled(self._points(a), at_a) - self.surface.pulled(
-            self._points(b), at_b
-        )
+    def contrast_variance(self, a: Theta, at_a: AtNodes, b: Theta, at_b: AtNodes) -> Scalar:
+        pulled = self.surface.pulled
+        pull = pulled(self._points(a), at_a) - pulled(self._points(b), at_b)
         return jnp.sum((self.surface.root.astype(jnp.float32) @ pull) ** 2).astype(a.dtype)
 
 
 class GridCurve(Curve):
-    """For a costly function that was tabulated."""
+    """A tabulated function."""
 
     surface: GridSurface
     across: Float[Array, "nodes anchors"]
-    between: Float[Array, "nodes nodes"]  # the covariance of the error away from the anchors
+    between: NodeCovariance  # the covariance of the error away from the anchors
 
     def __call__(self, theta: Theta) -> AtNodes:
         return self.surface.likelihood.mean(self.across @ self.surface.at_anchors(theta))
@@ -169,29 +203,36 @@ class GridCurve(Curve):
     def slope(self, mean: AtNodes) -> AtNodes:
         return self.surface.likelihood.slope(mean)
 
-    def covariance(self, theta: Theta) -> Float[Array, "nodes nodes"]:
+    def covariance(self, theta: Theta) -> NodeCovariance:
         slope, root = self.slope(self(theta)), self.across @ self.surface.error
         latent = self.surface.in_theta.doubt(theta[None])[0, 0] * root @ root.T + self.between
         return slope[:, None] * latent * slope
 
-    def contrast_variance(self, a: Theta, at_a: AtNodes, b: Theta, at_b: AtNodes) -> Array:
+    def contrast_variance(self, a: Theta, at_a: AtNodes, b: Theta, at_b: AtNodes) -> Scalar:
         roots = jnp.stack([at_a, -at_b]) @ self.across @ self.surface.error
         doubt = self.surface.in_theta.doubt(jnp.stack([a, b]))
         gap = at_a - at_b
         return jnp.maximum(jnp.sum(doubt * (roots @ roots.T)) + gap @ self.between @ gap, 0.0)
 
 
-def curve_at(simulator: Simulator | Curve, nodes: Nodes) -> Curve:
-    if isinstance(simulator, Curve):
-        return simulator
-    surface = simulator.surface if isinstance(simulator, Emulator) else None
-    if isinstance(surface, Surface) and (kernel := as_separable(surface.kernel, nodes.shape[1])):
-        return FactoredCurve(surface, kernel, nodes)
-    if isinstance(surface, Network):
-        return NetworkCurve(nodes, surface)
-    if isinstance(surface, GridSurface):
-        between = surface.x_error**2 * surface.in_x.doubt(nodes)
-        return GridCurve(nodes, surface, surface.across(nodes), between)
-    # As a Partial, a plain function is a valid pytree, so results can leave jit and vmap.
-    is_leaf = jax.tree_util.all_leaves([simulator])
-    return FunctionCurve(nodes, jax.tree_util.Partial(simulator) if is_leaf else simulator)
+@functools.singledispatch
+def curve_of(surface: FittedSurface, nodes: Nodes) -> Curve:
+    """A surface of a kind that is not registered is an error, and is never taken for exact."""
+    raise TypeError(f"An Emulator needs a Surface or a draw of one, not {type(surface).__name__}.")
+
+
+@curve_of.register
+def _(surface: Surface, nodes: jax.Array) -> Curve:
+    kernel = as_separable(surface.kernel, nodes.shape[1])
+    return KernelCurve(nodes, surface) if kernel is None else FactoredCurve(surface, kernel, nodes)
+
+
+@curve_of.register
+def _(surface: Network, nodes: jax.Array) -> Curve:
+    return NetworkCurve(nodes, surface)
+
+
+@curve_of.register
+def _(surface: GridSurface, nodes: jax.Array) -> Curve:
+    between = surface.x_error**2 * surface.in_x.doubt(nodes)
+    return GridCurve(nodes, surface, surface.across(nodes), between)

@@ -1,6 +1,6 @@
 """Trials that are not independent: the noise between clusters, and how well it is known."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -23,18 +23,10 @@ _WIDENING = (
 class Clusters(NamedTuple):
     """What each cluster adds to each row of the data. An entry with no trials is padding."""
 
-    row: Int[Any, " entries"]
-    group: Int[Any, " entries"]
-    outcomes: Float[Any, " entries"]
-    trials: Float[Any, " entries"]
-
-
-class Dependence(NamedTuple):
-    freedom: Float[Any, ""] = np.asarray(np.inf)  # of the estimate of the noise
-    clusters: Clusters | None = None
-
-
-INDEPENDENT = Dependence()
+    row: Int[Array, " entries"]
+    group: Int[Array, " entries"]
+    outcomes: Float[Array, " entries"]
+    trials: Float[Array, " entries"]
 
 
 def widening(freedom: Float[Array, ""]) -> Float[Array, ""]:

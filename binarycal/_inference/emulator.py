@@ -4,16 +4,22 @@ from collections.abc import Callable
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from binarycal._latent.grid import GridSurface
 from binarycal._latent.network import Network
 from binarycal._latent.surface import Draw, Surface
 
+Scalar = Float[Array, ""]
 Theta = Float[Array, " parameters"]
-AtNodes = Float[Array, " nodes"]
+Thetas = Float[Array, "points parameters"]
+Matrix = Float[Array, "parameters parameters"]
 Nodes = Float[Array, "nodes controls"]
-Simulator = Callable[[Float[Array, " controls"], Theta], Float[Array, ""]]
+AtNodes = Float[Array, " nodes"]
+Slopes = Float[Array, "nodes parameters"]
+NodeCovariance = Float[Array, "nodes nodes"]
+Formula = Callable[[Float[Array, " controls"], Theta], Scalar]
+FittedSurface = Surface | Network | GridSurface
 
 
 class Emulator(eqx.Module):
@@ -23,13 +29,7 @@ class Emulator(eqx.Module):
         surface: a `Surface` whose inputs are x and then θ, or one of its posterior draws.
     """
 
-    surface: Surface | Network | GridSurface | Draw
+    surface: FittedSurface | Draw
 
-    def __call__(self, x: Float[Array, " controls"], theta: Theta) -> Float[Array, ""]:
+    def __call__(self, x: Float[Array, " controls"], theta: Theta) -> Scalar:
         return self.surface(jnp.concatenate([x, theta])[None])[0]
-
-
-def has_converged(simulator: object) -> Bool[Array, ""] | bool:
-    return (
-        getattr(simulator.surface, "converged", True) if isinstance(simulator, Emulator) else True
-    )

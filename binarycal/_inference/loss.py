@@ -1,4 +1,6 @@
-"""The loss of a curve against the physical targets."""
+"""The losses that a simulator's curve can have against values at nodes."""
+
+import abc
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -6,56 +8,111 @@ from jaxtyping import Array, Float
 
 from binarycal._inference.curves import Curve
 from binarycal._inference.dependence import widening
-from binarycal._inference.emulator import AtNodes
+from binarycal._inference.emulator import AtNodes, Matrix, Nodes, Scalar, Slopes
 from binarycal._inference.targets import Targets
 from binarycal._latent.likelihoods import Likelihood
 
 
 class Loss(eqx.Module):
-    """Σ weights (values − p)² for the L2 distance, or with `deviance` the deviance a trial.
+    """Σ weights (b(p) − 2 values c(p)), less the same at p = `base`.
 
-    Both are Σ weights (b(p) − 2 values c(p)), which is linear in the noisy values.
+    It is linear in the noisy `values`, so its own noise is known. A base near the values keeps the
+    sum small, and so precise.
     """
 
-    targets: Targets
-    curve: Curve
+    nodes: Nodes
+    weights: AtNodes
+    values: AtNodes
+    base: AtNodes
     likelihood: Likelihood
-    deviance: bool = eqx.field(static=True)
-    clustered: bool = eqx.field(static=True)
 
-    def of(self, mean: AtNodes) -> Float[Array, ""]:
-        """The loss of predicting `mean`, up to a constant."""
-        return self.targets.weights @ self.rise(mean, self.targets.smoothed, self.targets.values)
+    def of(self, mean: AtNodes) -> Scalar:
+        return self.rise(mean, self.base, self.values)
 
-    def contrast(self, mean: AtNodes, base: AtNodes) -> AtNodes:
-        """c(mean) − c(base)."""
-        return (
-            self.likelihood.link(mean) - self.likelihood.link(base)
-            if self.deviance
-            else mean - base
-        )
+    @abc.abstractmethod
+    def rise(self, mean: AtNodes, base: AtNodes, values: AtNodes) -> Scalar:
+        """The loss of predicting `mean`, less that of predicting `base`."""
 
-    def rise(self, mean: AtNodes, base: AtNodes, values: AtNodes) -> AtNodes:
-        """The loss at each node of predicting `mean`, less that of predicting `base`."""
-        if not self.deviance:
-            return (mean - base) * (mean + base - 2 * values)
+    @abc.abstractmethod
+    def contrast_slope(self, mean: AtNodes) -> AtNodes:
+        """c′(p). To second order, the loss rises by Σ weights c′ gap²."""
+
+    @abc.abstractmethod
+    def sensitivity(self, curve: Curve, mean: AtNodes, values: AtNodes) -> AtNodes:
+        """Half the loss's derivative with respect to the emulator's latent values."""
+
+    @abc.abstractmethod
+    def rise_noise(self, targets: Targets, mean: AtNodes, base: AtNodes, floor: Scalar) -> Scalar:
+        """A quarter of the variance of `rise` over the physical data.
+
+        It is that of a rise of at least `floor`, so that it does not vanish at `base`.
+        """
+
+    def score_noise(self, targets: Targets, mean: AtNodes, slope: Slopes) -> Matrix:
+        """A quarter of the covariance of the loss's gradient: the paper's W / n."""
+        contrasts = slope.T * self.contrast_slope(mean)
+        return contrasts @ targets.noise @ contrasts.T
+
+
+class SquaredError(Loss):
+    """Σ weights (values − p)²: b(p) = p² and c(p) = p."""
+
+    def rise(self, mean: AtNodes, base: AtNodes, values: AtNodes) -> Scalar:
+        return self.weights @ ((mean - base) * (mean + base - 2 * values))
+
+    def contrast_slope(self, mean: AtNodes) -> AtNodes:
+        return jnp.ones_like(mean)
+
+    def sensitivity(self, curve: Curve, mean: AtNodes, values: AtNodes) -> AtNodes:
+        return self.weights * (mean - values) * curve.slope(mean)
+
+    def rise_noise(self, targets: Targets, mean: AtNodes, base: AtNodes, floor: Scalar) -> Scalar:
+        gap = mean - base
+        return jnp.maximum(gap @ targets.noise @ gap, 0.0) + floor * jnp.trace(targets.noise)
+
+
+class Deviance(Loss):
+    """−2 log likelihood a trial: c is the family's link, and b twice its cumulant there."""
+
+    def _contrast(self, mean: AtNodes, base: AtNodes) -> AtNodes:
+        return self.likelihood.link(mean) - self.likelihood.link(base)
+
+    def rise(self, mean: AtNodes, base: AtNodes, values: AtNodes) -> Scalar:
         after, before = (self.likelihood.cumulant(self.likelihood.link(m)) for m in (mean, base))
-        return 2 * (after - before - values * self.contrast(mean, base))
+        return 2 * self.weights @ (after - before - values * self._contrast(mean, base))
 
-    def excess(self, contrast: AtNodes) -> Float[Array, ""]:
-        """The variance of the deviance's rise, over that for independent trials."""
-        targets = self.targets
-        if not self.clustered:
-            return widening(targets.freedom)
+    def contrast_slope(self, mean: AtNodes) -> AtNodes:
+        return 1 / jnp.maximum(self.likelihood.variance(mean), 1e-6)
+
+    def sensitivity(self, curve: Curve, mean: AtNodes, values: AtNodes) -> AtNodes:
+        middle = jnp.maximum(
+            (mean + values) / 2, 1e-12
+        )  # a tiny mean makes an error look boundless
+        slope = curve.slope(middle) / jnp.maximum(self.likelihood.variance(middle), 1e-12)
+        return self.weights * (mean - values) * slope
+
+    def rise_noise(self, targets: Targets, mean: AtNodes, base: AtNodes, floor: Scalar) -> Scalar:
+        """The simulator is taken as right, so that an exact one gives Bayes' rule."""
+        expected = jnp.maximum(self.rise(mean, base, base), 0.0) + floor
+        return self._excess(targets, self._contrast(mean, base)) * expected / targets.trials.sum()
+
+    def _excess(self, targets: Targets, contrast: Float[Array, " nodes"]) -> Scalar:
+        """The variance of the rise, over that for independent trials whose noise is known."""
+        return widening(targets.freedom)
+
+    def score_noise(self, targets: Targets, mean: AtNodes, slope: Slopes) -> Matrix:
+        curvature = slope.T * self.weights * self.contrast_slope(mean) @ slope
+        return curvature * widening(targets.freedom) / targets.trials.sum()
+
+
+class ClusteredDeviance(Deviance):
+    """The deviance, with the noise that the clusters show in place of the likelihood's own."""
+
+    def _excess(self, targets: Targets, contrast: Float[Array, " nodes"]) -> Scalar:
         plain = targets.information / targets.trials.sum() ** 2
         tiny = 1e-12  # at θ̂ it is 0/0, and blends into the average
         noise = contrast @ targets.noise @ contrast + tiny * jnp.trace(targets.noise)
         return noise / ((contrast**2 + tiny) @ plain)
 
-    def sensitivity(self, mean: AtNodes, values: AtNodes) -> AtNodes:
-        """Half the loss's derivative with respect to the emulator's latent values."""
-        slope = self.curve.slope(mean)
-        if self.deviance:  # halfway, since a tiny mean would make an error look boundless
-            middle = jnp.maximum((mean + values) / 2, 1e-12)
-            slope = self.curve.slope(middle) / jnp.maximum(self.likelihood.variance(middle), 1e-12)
-        return self.targets.weights * (mean - values) * slope
+    def score_noise(self, targets: Targets, mean: AtNodes, slope: Slopes) -> Matrix:
+        return Loss.score_noise(self, targets, mean, slope)

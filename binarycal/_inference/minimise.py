@@ -1,9 +1,7 @@
-"""Multi-start projected Newton on the unit cube, differentiable through the arg-min."""
+"""The distinct minima of a function on the unit cube, differentiable through the arg-min."""
 
 import functools
-from collections.abc import Callable
-from types import ModuleType
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,31 +9,23 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int
 
-from binarycal._inference.backend import TRACED, Backend, OfBatch
-from binarycal._inference.emulator import Theta
+from binarycal._inference.domain import Domain
+from binarycal._inference.emulator import Matrix, Theta, Thetas
+from binarycal._inference.local_search import local_minima, within
+from binarycal._inference.newton import Objective, on_boundary
 from binarycal._inference.points import sobol_points
 from binarycal._latent.implicit import frozen, implicit_root
 from binarycal._latent.linalg import pseudo_inverse
 from binarycal._latent.precision import precise
 
-Objective = Callable[[Theta], Float[Array, ""]]
-Points = Float[Any, "starts parameters"]
-
-MAX_STEPS = 120
-TRIALS = 3  # lengths tried in a step; if all lose, the next step tries shorter ones
-MAX_MOVE = 0.1  # short steps keep each start in its own basin
 SAME_POINT = 2e-3
-ROUNDING = (
-    1e-7  # of a simulator that computes in float32, which moves a loss by this times its root
-)
-AT_BOUND = 1e-7
-SETTLED = 1e-7  # a step this short ends a search, or one as short as the precision allows
+ROUNDING = 1e-7  # of a simulator that computes in float32; it moves a loss by this times its root
 
 
 class Minima(NamedTuple):
     """One row a start: the distinct minima first, best first, then the repeats."""
 
-    theta: Points
+    theta: Float[Array, "starts parameters"]
     value: Float[Array, " starts"]
     distinct: Bool[Array, " starts"]
     converged: Bool[Array, " starts"]
@@ -57,40 +47,40 @@ def minimise(
         `theta`, `value`, `distinct` and `converged`, with a row for each start. The distinct
         minima come first, the best first.
     """
-    ends = search(TRACED, batched(objective), dim, starts, dtype)
-    theta = jax.vmap(lambda end: differentiable(objective, end))(ends.theta)
-    return ends._replace(theta=theta, value=jax.vmap(objective)(theta))
+    minima, _ = search(objective, Domain.cube(dim), starts, dtype)
+    theta = jax.vmap(lambda end: differentiable(objective, end))(minima.theta)
+    return minima._replace(theta=theta, value=jax.vmap(objective)(theta))
 
 
-def batched(objective: Objective) -> OfBatch:
-    """For a search, which needs no derivatives of what the objective holds."""
-    function = frozen(objective)
-    return jax.vmap(jax.jit(lambda theta: function(theta)))
+def search(
+    objective: Objective, domain: Domain, starts: int, dtype: DTypeLike
+) -> tuple[Minima, Matrix]:
+    """The minima, and the Hessian at the best. Neither has derivatives.
 
-
-def guarded(xp: ModuleType, objective: OfBatch) -> OfBatch:
-    """Infinite where it is NaN, so that such a point is never the lowest."""
-    return lambda theta: xp.where(xp.isnan(values := objective(theta)), xp.inf, values)
-
-
-def search(backend: Backend, objective: OfBatch, dim: int, starts: int, dtype: DTypeLike) -> Minima:
-    """`minimise` without derivatives of the result."""
-    xp, objective = backend.xp, guarded(backend.xp, objective)
-    begin = _starting_points(backend, objective, dim, starts, dtype)
-    theta, value, converged = backend.refined(objective, descend(backend, objective, begin))
-    order = xp.argsort(value)
-    theta, value, converged = theta[order], value[order], converged[order]
-    distinct = _distinct(backend, objective, theta, value)
-    order = xp.argsort(~distinct, stable=True)
-    return Minima(theta[order], value[order], distinct[order], converged[order])
-
-
-def on_boundary(theta: Float[Array, "..."]) -> Bool[Array, "..."]:
-    return (theta <= 0) | (theta >= 1)
+    Many points are screened. Searches start from those that are lower than most of their
+    neighbours, as in multi-level single linkage (Rinnooy Kan and Timmer 1987).
+    """
+    points, neighbours = _screen(max(8 * starts, 64 * min(domain.dim, 8)), domain.dim)
+    screened = domain.snapped(domain.redrawn(jax.random.key(0), jnp.asarray(points, dtype)))
+    possible = screened[jnp.argmax(jax.vmap(domain.allows)(screened))]
+    objective = within(domain, frozen(objective), possible)
+    values = jax.vmap(objective)(screened)
+    beaten = (values[neighbours] < values[:, None]).sum(axis=1)
+    chosen = jnp.lexsort((values, beaten, jnp.isinf(values)))[:starts]
+    ends = frozen(local_minima(objective, domain, screened[chosen], values[chosen]))
+    order = jnp.argsort(ends.value)
+    distinct = _distinct(objective, ends.theta[order], ends.value[order])
+    first = jnp.argsort(~distinct, stable=True)
+    order = order[first]
+    minima = Minima(ends.theta[order], ends.value[order], distinct[first], ends.converged[order])
+    return minima, ends.hessian[order[0]]
 
 
 def differentiable(objective: Objective, minimum: Theta) -> Theta:
-    """`minimum`, moving so that the gradient stays zero. Coordinates at a bound stay there."""
+    """`minimum`, moving so that the gradient stays zero: the implicit function theorem.
+
+    Coordinates at a bound stay there.
+    """
     free = ~on_boundary(minimum)
 
     def residual(theta: Theta) -> Theta:
@@ -104,105 +94,25 @@ def differentiable(objective: Objective, minimum: Theta) -> Theta:
     return implicit_root(residual, jnp.where(free, root, minimum), lambda right: inverse @ right)
 
 
-def _starting_points(
-    backend: Backend, objective: OfBatch, dim: int, starts: int, dtype: DTypeLike
-) -> Points:
-    """Screen many points; prefer those lower than all their neighbours, then the lowest."""
-    points, neighbours = _screen(max(8 * starts, 64 * min(dim, 8)), dim)
-    xp = backend.xp
-    screened = backend.admitted(xp.asarray(points, dtype))
-    value = objective(screened)
-    beaten = (value[neighbours] < value[:, None]).sum(axis=1)
-    return screened[xp.lexsort((value, beaten, xp.isinf(value)))[:starts]]
-
-
 @functools.cache
 def _screen(
     count: int, dim: int
 ) -> tuple[Float[np.ndarray, "count dim"], Int[np.ndarray, "count near"]]:
     points = sobol_points(count, dim)
     distance = np.linalg.norm(points[:, None] - points, axis=-1)
-    return points, np.argsort(distance, axis=1, kind="stable")[:, 1 : 2 * dim + 1]
-
-
-class _Descent(NamedTuple):
-    theta: Points
-    value: Float[Array, " starts"]
-    reach: Float[Array, " starts"]  # of the last step
-    shrink: Float[Array, " starts"]
-    settled: Bool[Array, " starts"]
-    blind: Bool[Array, " starts"]  # the gradient is NaN, so a stop proves nothing
-    steps: Any
-
-
-def descend(
-    backend: Backend, objective: OfBatch, start: Points, pinned: Any = False
-) -> tuple[Points, Array, Array]:
-    """Each start's end, its value and whether it converged. `pinned` coordinates do not move."""
-    xp, (count, dim) = backend.xp, start.shape
-    eps, each = float(xp.finfo(start.dtype).eps), np.arange(count)
-    lengths = xp.asarray(0.3 ** np.arange(TRIALS), start.dtype)
-
-    def step(old: _Descent) -> _Descent:
-        theta, value = old.theta, old.value
-        gradient, hessian = backend.only(
-            ~old.settled, functools.partial(backend.derivatives, objective), theta, old.reach
-        )
-        blind = (xp.isnan(gradient) & ~on_boundary(theta)).any(axis=1)
-        gradient, hessian = (xp.where(xp.isfinite(a), a, 0.0) for a in (gradient, hessian))
-        outward = xp.where(gradient > 0, theta, 1 - theta) <= AT_BOUND
-        held = (outward & (gradient != 0)) | pinned | (backend.steps > 0)
-        curvature, axes = backend.eigh(xp.where(held[:, None] | held[..., None], 0.0, hessian))
-        slope = (xp.where(held, 0.0, gradient)[..., None] * axes).sum(axis=1)
-        floor = abs(slope) / MAX_MOVE + 100 * eps * abs(curvature).max(axis=1, keepdims=True)
-        along = slope / xp.maximum(abs(curvature), floor + 1e-30)
-        direction = xp.where(held, 0.0, -(axes * along[:, None]).sum(axis=2))
-        moves = (old.shrink[:, None] * lengths)[..., None] * direction[:, None]
-        trials = xp.clip(
-            xp.where(outward & (gradient != 0), xp.round(theta), theta)[:, None] + moves, 0, 1
-        )
-        values = backend.only(xp.repeat(~old.settled, TRIALS), objective, trials.reshape(-1, dim))
-        values = values.reshape(count, TRIALS)
-        # The longest step that does not lose: near the minimum, gains are below rounding.
-        acceptable = values <= (value + 8 * eps * abs(value))[:, None]
-        best, moved = xp.argmax(acceptable, axis=1), acceptable.any(axis=1) & ~old.settled
-        trial, lower = trials[each, best], values[each, best]
-        reach = abs(trial - theta).max(axis=1)
-        settled = reach < max(0.3 * eps**0.5, SETTLED)
-        settled |= xp.where(moved, lower >= value, old.shrink < 1e-3)
-        return _Descent(
-            xp.where(moved[:, None], trial, theta),
-            xp.where(moved, lower, value),
-            reach,
-            xp.where(moved, 1.0, old.shrink * 0.3**TRIALS),
-            old.settled | settled,
-            xp.where(old.settled, old.blind, blind),
-            old.steps + 1,
-        )
-
-    ones, no = xp.ones(count, start.dtype), xp.zeros(count, bool)
-    first = _Descent(start, objective(start), ones, ones, no, no, 0)
-    end = backend.loop(lambda s: ~s.settled.all() & (s.steps < MAX_STEPS), step, first)
-    return end.theta, end.value, end.settled & ~end.blind & xp.isfinite(end.value)
+    return points, np.argsort(distance, axis=1, kind="stable")[:, 1 : 2 * dim + 1].astype(np.int32)
 
 
 def _distinct(
-    backend: Backend, objective: OfBatch, theta: Points, value: Array
-) -> Bool[Array, " starts"]:
+    objective: Objective, theta: Thetas, value: Float[Array, " points"]
+) -> Bool[Array, " points"]:
     """An end repeats a better one if it is at the same point, or no ridge lies between them."""
-    xp = backend.xp
     better, worse = np.triu_indices(len(theta), 1)
     # Just off the worse end, a true local minimum has already begun to rise.
-    shares = xp.asarray([0.02, 0.38], theta.dtype)[:, None, None]
-    gap = theta[better] - theta[worse]
-    apart = abs(gap).max(axis=1) >= SAME_POINT
-    points = (theta[worse] + shares * gap).reshape(-1, theta.shape[1])
-    between = backend.only(xp.tile(apart, 2), objective, points)
-    slack = (
-        1e3 * xp.finfo(theta.dtype).eps * abs(value[worse])
-        + ROUNDING * abs(value[worse]) ** 0.5
-        + 1e-14
-    )
-    level = between.reshape(2, -1).max(axis=0) <= value[worse] + slack
-    same = ~apart | level
-    return ~(same & (worse == np.arange(len(theta))[:, None])).any(axis=1) & xp.isfinite(value)
+    shares = jnp.asarray([0.02, 0.38], theta.dtype)[:, None, None]
+    gap, height = theta[better] - theta[worse], value[worse]
+    between = jax.vmap(objective)((theta[worse] + shares * gap).reshape(-1, theta.shape[1]))
+    slack = 1e3 * jnp.finfo(theta.dtype).eps * abs(height) + ROUNDING * abs(height) ** 0.5 + 1e-14
+    level = between.reshape(2, -1).max(axis=0) <= height + slack
+    same = level | (abs(gap).max(axis=1) < SAME_POINT)
+    return ~(same & (worse == np.arange(len(theta))[:, None])).any(axis=1) & jnp.isfinite(value)

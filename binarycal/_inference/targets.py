@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
-from binarycal._inference.dependence import Dependence, between_clusters, widening
+from binarycal._inference.dependence import Clusters, between_clusters, widening
 from binarycal._inference.emulator import AtNodes, Nodes
 from binarycal._inference.nodes import integration_nodes, nearest
 from binarycal._inference.points import Measure
@@ -36,8 +36,18 @@ class Targets(NamedTuple):
 
 
 def debiased_targets(
-    physical: Data, eta: Surface, measure: Measure, count: int, dependence: Dependence
+    physical: Data,
+    eta: Surface,
+    measure: Measure,
+    count: int,
+    freedom: Float[ArrayLike, ""] = jnp.inf,
+    clusters: Clusters | None = None,
 ) -> Targets:
+    """values = η̂ + (balance / weights) (ȳ − η̂) at `count` nodes, with their covariance.
+
+    This is the one-step, or doubly robust, estimator of an integral of η (Robins, Rotnitzky and
+    Zhao 1994). `freedom` is that of the dispersion by which the rows were divided.
+    """
     nodes, weights = integration_nodes(physical, measure, count)
     as_observed = isinstance(measure, str) and measure == "observed"
     own_rows = as_observed and len(physical) <= count
@@ -64,10 +74,17 @@ def debiased_targets(
         at_rows = eta.latent_covariance(centres, centres)
         moved = jnp.diagonal(latent) + jnp.diagonal(at_rows) - 2 * shared
         moved = jnp.where(trials > 0, slope**2 * moved.clip(0), 0.0)
-    sums, freedom = jnp.diag(information), jnp.asarray(dependence.freedom, weights.dtype)
-    if dependence.clusters is not None:
-        given = cell, inside, fitted, variance(fitted), latent, balance / divisor
-        robust, freedom = between_clusters(dependence.clusters, *given)
+    sums, freedom = jnp.diag(information), jnp.asarray(freedom, weights.dtype)
+    if clusters is not None:
+        robust, freedom = between_clusters(
+            clusters,
+            cell=cell,
+            counted=inside,
+            fitted=fitted,
+            variance=variance(fitted),
+            latent_covariance=latent,
+            weights=balance / divisor,
+        )
         sums = robust + sums / freedom  # few clusters leave some directions with no noise at all
     noise = sums / divisor / divisor[:, None]
     covariance = balance[:, None] * noise * balance
@@ -78,17 +95,17 @@ def debiased_targets(
         covariance += entering[:, None] * latent * entering - leaving[:, None] * at_rows * leaving
     values = smoothed + balance / jnp.where(weights > 0, weights, 1.0) * residual
     return Targets(
-        nodes,
-        weights,
-        values,
-        smoothed,
-        widening(freedom) * covariance,
-        trials,
-        information,
-        smoothed + residual,
-        noise + jnp.diag(moved),
-        moved,
-        freedom,
+        nodes=nodes,
+        weights=weights,
+        values=values,
+        smoothed=smoothed,
+        noise=widening(freedom) * covariance,
+        trials=trials,
+        information=information,
+        observed=smoothed + residual,
+        observed_noise=noise + jnp.diag(moved),
+        moved=moved,
+        freedom=freedom,
     )
 
 

@@ -26,20 +26,38 @@ class Checks(NamedTuple):
     lost_freedom: Scalar  # directions that the data could have determined at full rank
 
 
-def check_surface(surface: Surface | Network, data: Data) -> Checks:
-    """Leaving a row out is one Newton step from the fit. Large tables are checked on a sample."""
+def check_network(network: Network, data: Data) -> Checks:
+    inputs = thinned(data, ROWS).inputs
+    reach = network.spread / network.prior_sd[: len(network.spread)]
+    gram = RBF(reach * len(reach))(inputs, inputs)
+    return _checks(network, data, gram, network.latent_variance(inputs), jnp.zeros_like(gram[0, 0]))
+
+
+def check_gp(surface: Surface, data: Data) -> Checks:
+    sample = thinned(data, ROWS)
+    gram = surface.kernel(sample.inputs, sample.inputs)
+    _, curvature = slopes(surface.likelihood, sample, surface.latent_mean(sample.inputs))
+    whole = ((data.trials > 0).sum() / (sample.trials > 0).sum()).astype(gram.dtype)
+    return _checks(surface, data, gram, *_of_kernel(surface, data, gram, curvature, whole))
+
+
+def _checks(
+    surface: Surface | Network,
+    data: Data,
+    gram: Float[Array, "rows rows"],
+    variance: Float[Array, " rows"],
+    lost: Scalar,
+) -> Checks:
+    """Leaving a row out is one Newton step from the fit (Pregibon 1981).
+
+    Large tables are checked on a sample. `gram` tells which of its rows are neighbours.
+    """
     sample, likelihood = thinned(data, ROWS), surface.likelihood
     real = sample.trials > 0
-    rows, whole = real.sum(), (data.trials > 0).sum() / real.sum()
+    rows = real.sum(dtype=gram.dtype)
+    whole = (data.trials > 0).sum(dtype=gram.dtype) / rows
     latent = surface.latent_mean(sample.inputs)
     score, curvature = slopes(likelihood, sample, latent)
-    if isinstance(surface, Network):
-        variance, lost = surface.latent_variance(sample.inputs), jnp.zeros((), latent.dtype)
-        reach = surface.spread / surface.prior_sd[: len(surface.spread)]
-        gram = RBF(reach * len(reach))(sample.inputs, sample.inputs)
-    else:
-        gram = surface.kernel(sample.inputs, sample.inputs)
-        variance, lost = _of_kernel(surface, data, gram, curvature, whole)
     kept = jnp.maximum(1 - variance * curvature, 1e-6)
     left_out = latent - variance * score / kept
     noise = jnp.where(real, jnp.maximum(curvature, 1e-12), 1.0)

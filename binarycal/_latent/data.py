@@ -33,9 +33,14 @@ class Data(eqx.Module):
 
     def collapse(self) -> "Data":
         """Identical rows summed into one, in sorted order. Padding keeps the shape."""
-        inputs, row = jnp.unique(self.inputs, axis=0, size=len(self), return_inverse=True)
-        empty = jnp.zeros_like(self.trials).at[row.ravel()]
-        return Data(inputs, empty.add(self.outcomes), empty.add(self.trials))
+        return collapsed(self, len(self))[0]
+
+
+def collapsed(data: Data, size: int) -> tuple[Data, Int[Array, " rows"]]:
+    """`Data.collapse`, padded to `size`; and where each row went."""
+    inputs, row = jnp.unique(data.inputs, axis=0, size=size, return_inverse=True)
+    empty = jnp.zeros(size, inputs.dtype).at[row.ravel()]
+    return Data(inputs, empty.add(data.outcomes), empty.add(data.trials)), row.ravel()
 
 
 def host_data(inputs: np.ndarray, outcomes: np.ndarray, trials: np.ndarray) -> Data:

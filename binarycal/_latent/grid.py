@@ -1,6 +1,7 @@
 """Interpolation of exact values on a grid of settings x by parameter values θ."""
 
 from collections.abc import Callable
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -53,6 +54,8 @@ class GridSurface(eqx.Module):
     error: Float[Array, "anchors anchors"]  # a root of the anchors' covariance, for a unit of doubt
     x_error: Float[Array, ""]  # the SD between anchors, for a unit of doubt
 
+    converged: ClassVar[bool] = True  # it is made by linear algebra alone
+
     def at_anchors(self, theta: Float[Array, " parameters"]) -> Float[Array, " anchors"]:
         side = self.in_theta
         return self.level + side.covariance(theta[None], side.points)[0] @ self.weights
@@ -61,7 +64,7 @@ class GridSurface(eqx.Module):
         """The anchors' weights at each x. At an anchor they are exact, even beside a jump."""
         side = self.in_x
         smooth = side.covariance(x, side.points) @ side.whitener.T @ side.whitener
-        same = (jnp.abs(x[:, None] - side.points) < 1e-9).all(axis=2)
+        same = (jnp.abs(x[:, None] - side.points) < 1e-9 + 2 * jnp.finfo(x.dtype).eps).all(axis=2)
         first = same & (jnp.cumsum(same, axis=1) == 1)
         return jnp.where(same.any(axis=1, keepdims=True), first.astype(x.dtype), smooth)
 

@@ -75,5 +75,10 @@ class Poisson(Likelihood):
         return self.link((outcomes + 0.5) / jnp.where(trials > 0, trials, 0.5))
 
 
+def rate_unit(likelihood: Likelihood, outcomes: Values, trials: Values) -> Values | float:
+    """Counts are modelled as multiples of their mean rate, so an exposure's unit is immaterial."""
+    return outcomes.sum().clip(0.5) / trials.sum() if isinstance(likelihood, Poisson) else 1.0
+
+
 BINOMIAL = Binomial()
 FAMILIES: dict[str, Likelihood] = {"binomial": BINOMIAL, "poisson": Poisson()}

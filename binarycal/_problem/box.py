@@ -43,6 +43,10 @@ class Box:
     def steps(self) -> Float[np.ndarray, " dim"]:
         return np.array([variable.step for variable in self.variables])
 
+    def snapped(self, unit: Points) -> Points:
+        """With each whole number at the middle of its cell."""
+        return np.where(self.steps > 0, self.to_unit(self.from_unit(unit)), unit)
+
     def describe(self, point: Float[np.ndarray, " dim"]) -> str:
         """A point in the user's units, for a message."""
         pairs = zip(self.variables, point, strict=True)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from binarycal._errors import InputError
-from binarycal._inference.paper import Tuning
+from binarycal._inference.tuning import Tuning
 from binarycal._limits import MAX_EXACT_ROWS, check_count, check_size
 from binarycal._problem.experiment import Experiment
 from binarycal._problem.options import Options, Settings

@@ -5,7 +5,7 @@ import functools
 import itertools
 import operator
 from collections.abc import Callable
-from types import ModuleType
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -56,7 +56,7 @@ class Constraint:
             return verdict.all()
 
         try:
-            self._traces = {
+            self.traces = {
                 dtype: Trace(possible, (0, len(names)), dtype) for dtype in ("float64", "float32")
             }
         except InputError:
@@ -66,7 +66,7 @@ class Constraint:
                 f"The constraint failed ({cause_of(error)}). It must take theta and give true or "
                 "false, with jax.numpy: join conditions with & and |."
             ) from error
-        if complaint := self._traces["float64"].reads_past_end(np.empty(0), np.ones(len(names))):
+        if complaint := self.traces["float64"].reads_past_end(np.empty(0), np.ones(len(names))):
             raise InputError(
                 f"The constraint reads past the end of theta ({complaint}). It holds "
                 f"{listed(names)}."
@@ -74,7 +74,7 @@ class Constraint:
 
     def __call__(self, unit: Thetas) -> Bool[np.ndarray, " points"]:
         """At points of the unit cube."""
-        return self._allows(self._theta(self._inputs.parameters.from_unit(unit), np))
+        return self._allows(self._theta(self._inputs.parameters.from_unit(unit)))
 
     def allows_named(
         self, values: Float[np.ndarray, "points named"]
@@ -82,17 +82,12 @@ class Constraint:
         return self._allows(values[:, len(self._inputs.x_columns) :])
 
     def _allows(self, theta: Thetas) -> Bool[np.ndarray, " points"]:
-        return self._traces["float64"].many(theta[:, :0], theta) > 0
+        return self.traces["float64"].many(theta[:, :0], theta) > 0
 
-    def traced(self, values: Float[Any, " parameters"]) -> Bool[Any, ""]:
-        """At one point in the user's units, in JAX."""
-        theta = self._theta(values, values.__array_namespace__())
-        return self._traces[theta.dtype.name](theta[:0], theta) > 0
-
-    def _theta(self, values: Any, xp: ModuleType) -> Any:
+    def _theta(self, values: Thetas) -> Thetas:
         controls = self._inputs.controls
         held = controls.place(np.zeros(len(controls))) + 0 * values[..., :1]
-        return self._inputs.arguments(held, values, xp)[1]
+        return self._inputs.arguments(held, values)[1]
 
     def among(
         self,
@@ -121,8 +116,20 @@ class Constraint:
         rng, dim = np.random.default_rng(0), len(self._inputs.parameters)
         return self.among(lambda size: rng.random((size, dim)), POOL)
 
+    def admitted(self, unit: Thetas) -> Thetas:
+        """With a possible point in the place of each that is not."""
+        return np.where(self(unit)[:, None], unit, self.pool[np.arange(len(unit)) % POOL])
+
     def __reduce__(self) -> tuple[Any, ...]:
-        return Constraint, (self.given, self._inputs)
+        return _unpickled, (self.given, self._inputs, self.pool)
+
+
+def _unpickled(given: Callable[..., Any] | str, inputs: Inputs, pool: Thetas) -> Constraint | None:
+    """It is traced anew. None if it has changed, since it is then not the fit's constraint."""
+    with suppress(InputError):
+        if np.array_equal((constraint := Constraint(given, inputs)).pool, pool):
+            return constraint
+    return None
 
 
 def read_constraint(given: Callable[..., Any] | str | None, inputs: Inputs) -> Constraint | None:

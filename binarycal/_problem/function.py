@@ -3,7 +3,6 @@
 import inspect
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,19 +10,18 @@ from jaxtyping import Bool, Float
 
 from binarycal._errors import InputError
 from binarycal._inference.points import sobol_points
-from binarycal._problem.box import Box
 from binarycal._problem.constraint import Constraint
 from binarycal._problem.inputs import Inputs
-from binarycal._problem.tracing import Trace
+from binarycal._problem.tracing import Trace, plain_calls, traces_of
 from binarycal._text import cause_of, listed
 
 Values = Float[np.ndarray, " points"]
 Points = Float[np.ndarray, "points dim"]
 
 PROBES = 256
-INSIDE = 1e-9  # of a range: many formulas are 0/0 at its very end, which has no weight
+UNTRUE = "its trace differs from its real calls"
+REAL_CALLS = 3  # with which its trace is compared
 SLACK = 1e-3  # beyond 0 or 1, from a solver's own tolerance
-SAME_VALUE = 2.0**-28  # of a range: rows on the unit cube are rounded to a quarter of this
 
 
 class Function:
@@ -38,17 +36,13 @@ class Function:
         inputs: Inputs,
         family: str,
         role: str = "simulator",
+        dtype: str = "float64",
     ) -> None:
         self.given, self.inputs = given, inputs
-        self.family, self.role = family, role
-        self.calls, self.untraceable = 0, ""
-        self.traces: dict[str, Trace] = {}
-        for dtype in ("float64", "float32"):  # float32 constants can break a loop in float64
-            try:
-                self.traces[dtype] = Trace(given, self._sizes, dtype)
-            except Exception as error:
-                self.calls += 1
-                self.untraceable = self.untraceable or cause_of(error)
+        self.family, self.role, self.dtype = family, role, dtype
+        self._plainly = plain_calls()
+        self.traces, self.untraceable = traces_of(given, self._sizes)
+        self.calls = 0 if self.traces else 1  # the attempt to trace it
 
     @property
     def _sizes(self) -> tuple[int, int]:
@@ -56,8 +50,12 @@ class Function:
 
     @property
     def trace(self) -> Trace | None:
-        """The more precise one."""
-        return next(iter(self.traces.values()), None)
+        """In the fit's precision, or in float32 if the function cannot work in float64."""
+        return self.traces.get(self.dtype) or self.traces.get("float32")
+
+    @property
+    def ceiling(self) -> float:
+        return 1.0 if self.family == "binomial" else np.inf
 
     @property
     def is_frozen(self) -> bool:
@@ -66,7 +64,7 @@ class Function:
     def __call__(self, x: Points, theta: Points) -> Values:
         values = self.unchecked(x, theta)
         self._refuse(~np.isfinite(values), values, x, theta)
-        return values.clip(0, 1 if self.family == "binomial" else None)
+        return values.clip(0, self.ceiling)
 
     def unchecked(self, x: Points, theta: Points, trace: Trace | None = None) -> Values:
         """`x` holds the values of all `inputs.controls`, and `theta` those of its parameters."""
@@ -105,7 +103,7 @@ class Function:
                 continue
             self.calls += 1
             try:
-                with np.errstate(all="ignore"):
+                with self._plainly():
                     values.append(
                         np.ravel(self.given(*(a[row].copy() for a in given))).astype(float)
                     )
@@ -131,16 +129,41 @@ class Function:
                 + self._lengths()
             )
         values = self.unchecked(x, theta)
-        most = 1 + SLACK if self.family == "binomial" else np.finfo(float).max
-        if np.isfinite(values).all() and not self._repeats(values, x, theta):
+        if self.trace and not self._is_true_to(self.trace, values, x, theta):
+            self.traces, self.untraceable = {}, UNTRUE
+            values = self.unchecked(x, theta)
+        most = min(self.ceiling + SLACK, np.finfo(float).max)
+        if not self.is_frozen and np.isfinite(values).all() and not self._repeats(values, x, theta):
             raise _stochastic("gives other values when it is called again, so it draws at random")
         self._refuse(~((values >= -SLACK) & (values <= most)), values, x, theta)
         return values
 
+    def _is_true_to(self, trace: Trace, values: Values, x: Points, theta: Points) -> bool:
+        """Tracing takes a fallback, skips a change in place, and turns a draw into a constant."""
+        _, distinct = np.unique(values, return_index=True)  # so that few lie on a plateau
+        rows = distinct[((np.arange(REAL_CALLS) + 0.5) / REAL_CALLS * len(distinct)).astype(int)]
+        which = x[rows, -1].astype(int) * (self.inputs.outcomes > 1)
+        real = trace.real_calls(self.given, *self.inputs.arguments(x[rows], theta[rows]))
+        self.calls += REAL_CALLS
+        return trace.repeats(self.given) and all(
+            np.allclose(found[index], value, rtol=1e-3, atol=1e-6, equal_nan=True)
+            for found, index, value in zip(real, which, values[rows], strict=True)
+            if found is not None
+        )
+
     def _repeats(self, values: Values, x: Points, theta: Points) -> bool:
-        # Tracing turns a NumPy draw into a constant, so a second trace is asked.
-        second = self.trace and self.trace.again(self.given)
-        return bool(np.allclose(self.unchecked(x, theta, second), values, rtol=1e-6, atol=1e-9))
+        return bool(np.allclose(self.unchecked(x, theta), values, rtol=1e-6, atol=1e-9))
+
+    def hides_a_slope(self, x: Points, theta: Points) -> bool:
+        """Whether it changes with a parameter in which its derivative is zero, as a step does."""
+        assert self.trace is not None
+        columns = np.array(self.inputs.theta_columns) >= len(self.inputs.controls)
+        slopes = self.trace.slopes(*self.inputs.arguments(x, theta))[..., columns]
+        flat = ~slopes.reshape(-1, theta.shape[1]).any(axis=0) & (self.inputs.parameters.steps == 0)
+        return bool(flat.any()) and not np.allclose(
+            *(self.unchecked(x, each) for each in (theta, np.where(flat, theta[::-1], theta))),
+            equal_nan=True,
+        )
 
     def _refuse(
         self, wrong: Bool[np.ndarray, " points"], values: Values, x: Points, theta: Points
@@ -170,52 +193,7 @@ class Function:
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Traces cannot be pickled. `Fitted` checks that the copy does the same.
-        return Function, (self.given, self.inputs, self.family, self.role)
-
-
-@dataclass(frozen=True)
-class Direct:
-    """A `Function` as a simulator on the unit cube. It gets the table's own values."""
-
-    function: Function
-    settings: Points  # of the physical table, in the user's units
-    only_settings: bool  # whether nodes are to stand nowhere else
-    unit: float
-    constraint: Constraint | None
-
-    def controls_at(self, nodes: Points) -> Points:
-        return at_nodes(self.function.inputs.controls, self.settings, nodes, self.only_settings)
-
-    def under(self, measure: str) -> "Direct":
-        """For a distance under this measure, which may look between the table's settings."""
-        if measure == "uniform" and self.only_settings:
-            with suppress(InputError):  # it need only be defined at the table's own
-                self.function(*probe_points(self.function.inputs, self.constraint))
-                return replace(self, only_settings=False)
-        return self
-
-    def table(self, x: Points, theta: Points) -> Float[np.ndarray, "thetas settings"]:
-        """At each θ of the cube, and each x in the user's units."""
-        values = self.function.inputs.parameters.from_unit(theta.clip(INSIDE, 1 - INSIDE))
-        pairs = np.tile(x, (len(theta), 1)), np.repeat(values, len(x), axis=0)
-        return self.function(*pairs).reshape(len(theta), len(x)) / self.unit
-
-
-def at_nodes(box: Box, settings: Points, nodes: Points, only_settings: bool) -> Points:
-    """Nodes in the user's units, free of the rounding in the way to the cube and back."""
-    padded = np.pad(settings, [(0, max(len(nodes) - len(settings), 0)), (0, 0)], mode="edge")
-    if len(padded) == len(nodes) and np.abs(nodes - box.to_unit(padded)).max() < SAME_VALUE:
-        return padded
-    x = box.from_unit(nodes, clip=False)
-    for variable, column, observed in zip(box.variables, x.T, settings.T, strict=True):
-        values = np.unique(observed[observed > 0] if variable.log else observed)
-        if variable.varies and len(values):
-            places, own = variable.position(values), variable.position(column)
-            nearest: Any = np.searchsorted((places[1:] + places[:-1]) / 2, own)
-            near = only_settings | (np.abs(places[nearest] - own) < SAME_VALUE)
-            near &= (column > 0) | (not variable.log)
-            column[near] = values[nearest[near]]
-    return x
+        return Function, (self.given, self.inputs, self.family, self.role, self.dtype)
 
 
 def probe_points(inputs: Inputs, constraint: Constraint | None = None) -> tuple[Points, Points]:
@@ -227,7 +205,7 @@ def probe_points(inputs: Inputs, constraint: Constraint | None = None) -> tuple[
 
 
 def fingerprint(function: Function) -> Values:
-    return function.unchecked(*probe_points(function.inputs))
+    return function.unchecked(*probe_points(function.inputs), function.traces.get("float64"))
 
 
 def _needs_three_arguments(function: Callable[..., Any]) -> bool:

@@ -13,7 +13,7 @@ from binarycal._limits import MAX_DRAWS, MAX_RANK, check_count, check_seed
 from binarycal._text import check_choice, option, quoted
 
 if TYPE_CHECKING:
-    from binarycal._inference.paper import Tuning
+    from binarycal._inference.tuning import Tuning
     from binarycal._problem.ranges import RangeSpec
 
 Sheet = str | int | None

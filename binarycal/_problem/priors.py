@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +9,7 @@ from jaxtyping import Float
 
 from binarycal._errors import InputError
 from binarycal._inference.points import sobol_points
+from binarycal._inference.prior import NOTHING, Marginals
 from binarycal._latent.data import scattered
 from binarycal._problem.box import Box
 from binarycal._problem.constraint import Constraint
@@ -17,14 +17,13 @@ from binarycal._problem.distributions import log_density, typical_draws
 from binarycal._problem.variables import Variable
 from binarycal._runtime.compiling import computing, in_blocks
 from binarycal._tables.names import suggestion
-from binarycal._text import listed, quoted
+from binarycal._text import cause_of, listed, quoted
 
 Values = Float[np.ndarray, " points"]
 
-UNIFORM_SD = 12**-0.5
 KNOTS = 2048  # spread over the range; as many are drawn from the prior, and added in each round
 ROUNDS = 3
-NOTHING = -1e300  # the log of no density, in a form that can be interpolated
+LEAST_TABLE = 8 * KNOTS
 # A prior is taken to be in other units if the range has this little of its mass, and the density
 # there stays below this share of that at its typical draw. A very wide one passes the second test.
 LEAST_MASS, LEAST_HEIGHT = 1e-6, 1e-3
@@ -45,59 +44,75 @@ class Marginal(NamedTuple):
         return np.interp(levels * mass[-1], mass, self.knots)
 
 
-@dataclass(frozen=True)
-class Prior:
-    """Independent distributions, cut off at the ranges. None is uniform."""
+UNIFORM = Marginal(np.array([0.0, 1.0]), np.zeros(2))
+
+
+class StatedPrior(NamedTuple):
+    """Independent distributions, cut off at the ranges and by a constraint. None is uniform."""
 
     marginals: tuple[Marginal | None, ...]
     constraint: Constraint | None = None
 
-    def log_density(self, theta: Float[np.ndarray, "points parameters"]) -> Values:
-        total = np.zeros(len(theta))
-        for marginal, column in zip(self.marginals, theta.T, strict=True):
-            if marginal is not None:
-                total += np.interp(column, *marginal)
-        possible = self.constraint(theta) if self.constraint else True
-        return np.where((total > -1e200) & possible, total, -np.inf)
-
-    def draw(self, count: int, rng: np.random.Generator) -> Float[np.ndarray, "count parameters"]:
-        """Evenly spread, as any long run of them is too."""
-        if self.constraint:
-            return self.constraint.among(
-                lambda size: self._at(rng.random((size, len(self.marginals)))), count
+    def tables(self) -> Marginals | None:
+        """For the engine, padded so that priors share their programs."""
+        if not any(self.marginals):
+            return None
+        each = [marginal or UNIFORM for marginal in self.marginals]
+        size = max(LEAST_TABLE, 2 ** max(len(m.knots) - 1 for m in each).bit_length())
+        rows = [
+            np.pad(
+                [*m, m.cumulative() / m.cumulative()[-1]],
+                [(0, 0), (0, size - len(m.knots))],
+                "edge",
             )
-        levels = (sobol_points(count, len(self.marginals)) + rng.random(len(self.marginals))) % 1
-        return self._at(levels)
+            for m in each
+        ]
+        return Marginals(*np.stack(rows, axis=1))
 
-    def _at(
-        self, levels: Float[np.ndarray, "count parameters"]
-    ) -> Float[np.ndarray, "count parameters"]:
-        pairs = zip(self.marginals, levels.T, strict=True)
-        return np.column_stack([u if each is None else each.quantiles(u) for each, u in pairs])
+    def draw(self, count: int) -> Float[np.ndarray, "count parameters"]:
+        """For a design, or a summary: the same points each time."""
+        rng, dim = np.random.default_rng(0), len(self.marginals)
+
+        def at(levels: Float[np.ndarray, "count parameters"]) -> np.ndarray:
+            pairs = zip(self.marginals, levels.T, strict=True)
+            return np.column_stack([(each or UNIFORM).quantiles(u) for each, u in pairs])
+
+        if self.constraint:
+            return self.constraint.among(lambda size: at(rng.random((size, dim))), count)
+        return at((sobol_points(count, dim) + rng.random(dim)) % 1)
 
     @property
     def sd(self) -> Float[np.ndarray, " parameters"]:
         if self.constraint:
-            return self.draw(KNOTS, np.random.default_rng(0)).std(axis=0)
+            return self.draw(KNOTS).std(axis=0)
         levels = (np.arange(KNOTS) + 0.5) / KNOTS
-        return np.array([m.quantiles(levels).std() if m else UNIFORM_SD for m in self.marginals])
+        return np.array([(each or UNIFORM).quantiles(levels).std() for each in self.marginals])
 
 
 def read_priors(
     priors: Mapping[str, Any] | None, box: Box, constraint: Constraint | None = None
-) -> Prior:
+) -> StatedPrior:
     if priors is not None and not isinstance(priors, Mapping):
         raise InputError("Give priors as a dict from a parameter's name to a NumPyro distribution.")
     priors = priors or {}
     with computing():
         for name, distribution in priors.items():
             _check(name, distribution, box)
-        return Prior(
-            tuple(
-                _tabulate(priors[v.name], v) if v.name in priors else None for v in box.variables
-            ),
-            constraint,
-        )
+        marginals = (_tabulated(priors.get(each.name), each) for each in box.variables)
+        return StatedPrior(tuple(marginals), constraint)
+
+
+def _tabulated(distribution: Any, variable: Variable) -> Marginal | None:
+    try:
+        return None if distribution is None else _tabulate(distribution, variable)
+    except InputError:
+        raise
+    except Exception as error:
+        raise InputError(
+            f"NumPyro cannot give the density of the prior of {quoted(variable.name)} "
+            f"({cause_of(error)}). State it in another way, such as with a narrower range in the "
+            "place of a truncation."
+        ) from error
 
 
 def _tabulate(distribution: Any, variable: Variable) -> Marginal:

@@ -1,23 +1,26 @@
 """A JAX function frozen as it is now, with all that it closes over."""
 
-import copy
 import functools
-import hashlib
 import itertools
-from collections.abc import Callable, Iterator
-from contextlib import suppress
+import weakref
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import AbstractContextManager, contextmanager, suppress
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.experimental import checkify
-from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jaxtyping import Array, Float
 
-from binarycal._runtime.compiling import MAX_PROGRAMS, compiler_options, computing, in_blocks
+from binarycal._problem.jaxprs import contents, detached, operations
+from binarycal._runtime.compiling import compiled, computing, in_blocks
+from binarycal._text import cause_of
 
-LOOP_TRIPS = 50  # assumed of a loop whose length is unknown, as an adaptive solver's is
+Controls = Float[np.ndarray, "points controls"]
+Thetas = Float[np.ndarray, "points parameters"]
+
 BLOCK_COST = 2**20  # operations in one call of the compiled function
 BLOCKS = 256, 8192  # the least and the most points in one call
 
@@ -25,58 +28,104 @@ BLOCKS = 256, 8192  # the least and the most points in one call
 # too. A new value here makes it forget.
 _GENERATION = jax.make_user_context()
 _GENERATIONS = itertools.count()
-_EXECUTABLES: dict[str, Callable[..., Array]] = {}
 
 
 class Trace:
-    """`function(x, theta)` in one precision. Making it raises whatever tracing raises."""
+    """`function(x, theta)` in one precision. Making it raises whatever tracing raises.
 
-    def __init__(
-        self,
-        function: Callable[..., Any],
-        sizes: tuple[int, int],
-        dtype: str,
-        generation: int | None = None,
-    ) -> None:
-        self._generation = next(_GENERATIONS) if generation is None else generation
+    Two are equal, and so share their programs, if they and their derivatives do the same
+    operations on the same constants.
+    """
+
+    def __init__(self, function: Callable[..., Any], sizes: tuple[int, int], dtype: str) -> None:
         self.dtype, self._shapes = dtype, [jax.ShapeDtypeStruct((n,), dtype) for n in sizes]
-        with computing(dtype), _GENERATION(self._generation):
-            traced = jax.make_jaxpr(lambda x, t: jnp.asarray(function(x, t), dtype))(*self._shapes)
-        self._jaxpr = ClosedJaxpr(traced.jaxpr, [copy.copy(value) for value in traced.consts])
-        steps = list(_equations(traced.jaxpr, 1))
-        self._primitives = {equation.primitive.name for equation, _ in steps}
+        self._jaxpr, self._is_held = self._traced(function)
+        if self._is_held:  # perhaps since before, in another precision
+            jax.clear_caches()
+            with self._letting_go():
+                self._jaxpr, _ = self._traced(function)
+        steps = list(operations(self._jaxpr.jaxpr))
+        self._primitives = {step.primitive.name for step, _ in steps}
         self.cost = sum(n * getattr(v.aval, "size", 0) for step, n in steps for v in step.outvars)
         self.calls_back = any(name in ("pure_callback", "io_callback") for name in self._primitives)
+
+    def _traced(self, function: Callable[..., Any]) -> tuple[ClosedJaxpr, bool]:
+        """The trace, and whether JAX's caches still hold one of the user's NumPy arrays."""
+        borrowed: list[weakref.ref] = []
+        with computing(self.dtype), _GENERATION(next(_GENERATIONS)):
+            jaxpr = detached(
+                jax.make_jaxpr(lambda x, t: jnp.asarray(function(x, t), self.dtype))(*self._shapes),
+                lambda array: borrowed.append(weakref.ref(array)),
+            )
+        return jaxpr, any(array() is not None for array in borrowed)
+
+    @contextmanager
+    def _letting_go(self) -> Iterator[None]:
+        """While JAX holds a converted NumPy array, it uses that copy in every precision.
+
+        The user's own `jit` would then fail with a type error (seen with JAX 0.10 to 0.12).
+        """
+        try:
+            yield
+        finally:
+            if self._is_held:
+                jax.clear_caches()
 
     def __call__(self, x: Array, theta: Array) -> Array:
         """At one point, under any JAX transformation that the function allows."""
         return jaxpr_as_fun(self._jaxpr)(x.astype(self.dtype), theta.astype(self.dtype))[0]
 
-    def again(self, function: Callable[..., Any]) -> "Trace":
-        """A second trace of the same function, or this one if nothing differs."""
-        second = Trace(
-            function, (self._shapes[0].size, self._shapes[1].size), self.dtype, self._generation
-        )
-        return self if second.contents() == self.contents() else second
+    @functools.cached_property
+    def _second_derivative(self) -> tuple[Callable[..., Any] | None, Hashable]:
+        for jacobian in () if self.calls_back else (jax.jacfwd, jax.jacrev):
+            with computing(self.dtype), suppress(Exception):
+                twice = jacobian(jacobian(self.__call__, 1), 1)
+                return jacobian, contents(jax.make_jaxpr(twice)(*self._shapes))
+        return None, None
 
-    def contents(self) -> list[Any]:
-        """The operations of its own body, with their constants."""
-        steps = self._jaxpr.jaxpr.eqns
-        constants = [v.val for step in steps for v in step.invars if hasattr(v, "val")]
-        ends = [v.val for v in self._jaxpr.jaxpr.outvars if hasattr(v, "val")]
-        with suppress(TypeError):  # a random key is no array
-            return [
-                np.asarray(c).tobytes()
-                for c in (len(steps), *constants, *ends, *self._jaxpr.consts)
-            ]
-        return [self]
+    @property
+    def jacobian(self) -> Callable[..., Any] | None:
+        """`jax.jacfwd` or `jax.jacrev`, whichever can differentiate it twice, or else None."""
+        return self._second_derivative[0]
 
-    def many(
-        self, x: Float[np.ndarray, "points controls"], theta: Float[np.ndarray, "points parameters"]
-    ) -> Float[np.ndarray, "points ..."]:
-        with computing(self.dtype):
-            given = x.astype(self.dtype, copy=False), theta.astype(self.dtype, copy=False)
-            return in_blocks(self._executable, self._block, *given).astype(float, copy=False)
+    @functools.cached_property
+    def _identity(self) -> tuple[int, Hashable]:
+        whole = contents(self._jaxpr), self._second_derivative
+        return hash(whole), whole
+
+    def __hash__(self) -> int:
+        return self._identity[0]
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Trace) and self._identity == other._identity
+
+    def repeats(self, function: Callable[..., Any]) -> bool:
+        """Whether tracing it again gives the same. A callback is a new object each time."""
+        with self._letting_go():
+            return self.calls_back or contents(self._traced(function)[0]) == contents(self._jaxpr)
+
+    def real_calls(
+        self, function: Callable[..., Any], x: Controls, theta: Thetas
+    ) -> list[np.ndarray | None]:
+        """Its values when it is simply called, with NumPy's arrays if it takes them."""
+
+        def at(*point: np.ndarray) -> np.ndarray | None:
+            for xp in (np, jnp):
+                with suppress(Exception), np.errstate(all="ignore"):
+                    return np.ravel(function(*(xp.array(part, self.dtype) for part in point)))
+            return None
+
+        with self._letting_go(), computing(self.dtype), _GENERATION(next(_GENERATIONS)):
+            return [*map(at, x, theta)]
+
+    def many(self, x: Controls, theta: Thetas) -> Float[np.ndarray, "points ..."]:
+        # Padding would call the user's own code for nothing.
+        size = np.clip(2 ** int(np.log2(BLOCK_COST / (self.cost + 1))), *BLOCKS)
+        block = functools.partial(compiled(_at_points), self, 0, dtype=self.dtype)
+        return in_blocks(block, 8 if self.calls_back else int(size), x, theta).astype(float)
+
+    def slopes(self, x: Controls, theta: Thetas) -> Float[np.ndarray, "points ... parameters"]:
+        return compiled(_at_points)(self, 1, x, theta, dtype=self.dtype)
 
     def reads_past_end(self, x: np.ndarray, theta: np.ndarray) -> str | None:
         """JAX's complaint, if an index is outside `x` or `theta`. Unasked, it would clamp it."""
@@ -89,44 +138,55 @@ class Trace:
                 return found.rpartition(": ")[2].strip(". ")
         return None
 
-    @property
-    def _block(self) -> int:
-        if self.calls_back:  # padding would call the user's code for nothing
-            return 8
-        return int(np.clip(2 ** int(np.log2(BLOCK_COST / (self.cost + 1))), *BLOCKS))
 
-    @functools.cached_property
-    def _executable(self) -> Callable[..., Array]:
-        """Shared by all traces that lower to the same text, constants included."""
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def derivative(trace: Trace, order: int, x: Array, theta: Array) -> Array:
+    """The function, or its derivative of this order in theta, which works in either mode.
 
-        def one(x: Array, theta: Array) -> Array:
-            return self(x, theta)
-
-        def block(x: Array, theta: Array) -> Array:
-            if self.calls_back:  # a callback need not have a rule for vmap
-                return jax.lax.map(lambda pair: one(*pair), (x, theta))
-            return jax.vmap(one)(x, theta)
-
-        shapes = (jax.ShapeDtypeStruct((self._block, *s.shape), s.dtype) for s in self._shapes)
-        lowered = jax.jit(block).lower(*shapes)
-        text = lowered.as_text()
-        if "callback" in text:  # the text does not say what is called
-            return lowered.compile(compiler_options())
-        device = jax.config.values["jax_default_device"]
-        key = hashlib.sha256(f"{text}{self._shapes}{device}".encode()).hexdigest()
-        if (found := _EXECUTABLES.get(key)) is None:
-            if len(_EXECUTABLES) >= MAX_PROGRAMS:
-                _EXECUTABLES.pop(next(iter(_EXECUTABLES)), None)
-            found = _EXECUTABLES[key] = lowered.compile(compiler_options())
-        return found
+    Autodiff gives NaN where a formula is flat at a singular point, as a Hill curve is at a dose of
+    0. Such an entry counts as zero, so that it spoils no other point's.
+    """
+    function: Callable[..., Array] = trace
+    for _ in range(order):
+        assert trace.jacobian is not None
+        function = trace.jacobian(function, 1)
+    values = function(x, theta).astype(theta.dtype)
+    return jnp.where(jnp.isfinite(values), values, 0.0) if order else values
 
 
-def _equations(jaxpr: Jaxpr, trips: int) -> Iterator[tuple[Any, int]]:
-    """Every equation, however deep, with the number of times that it runs."""
-    for equation in jaxpr.eqns:
-        yield equation, trips
-        name = equation.primitive.name
-        repeats = equation.params["length"] if name == "scan" else LOOP_TRIPS ** (name == "while")
-        for inner in jax.tree.leaves(list(equation.params.values())):
-            if isinstance(inner := getattr(inner, "jaxpr", inner), Jaxpr):
-                yield from _equations(inner, trips * repeats)
+@derivative.defjvp
+def _derivative_jvp(trace: Trace, order: int, point: tuple, change: tuple) -> tuple[Array, Array]:
+    slope = derivative(trace, order + 1, *point)
+    return derivative(trace, order, *point), jnp.sum(slope * change[1], axis=-1)
+
+
+def _at_points(trace: Trace, order: int, x: Array, theta: Array) -> Array:
+    if trace.calls_back:  # a callback need not have a rule for vmap
+        return jax.lax.map(lambda point: trace(*point), (x, theta))
+    return jax.vmap(functools.partial(derivative, trace, order))(x, theta)
+
+
+def traces_of(function: Callable[..., Any], sizes: tuple[int, int]) -> tuple[dict[str, Trace], str]:
+    """Its trace in each precision that it works in, and why the first attempt failed, if it did."""
+    traces, failure = {}, ""
+    own, other = ("float64", "float32")[:: 1 if jax.config.values["jax_enable_x64"] else -1]
+    for dtype in (own, other):  # constants of one precision can break a loop in the other
+        try:
+            traces[dtype] = Trace(function, sizes, dtype)
+        except jax.errors.JAXTypeError as error:  # it needs numbers, in any precision
+            return {}, cause_of(error)
+        except Exception as error:
+            failure = failure or cause_of(error)
+    return traces, failure
+
+
+def plain_calls() -> Callable[[], AbstractContextManager[None]]:
+    """The conditions for calling a function with numbers: the precision that the user has now."""
+    x64, generation = jax.config.values["jax_enable_x64"], next(_GENERATIONS)
+
+    @contextmanager
+    def conditions() -> Iterator[None]:
+        with jax.enable_x64(x64), _GENERATION(generation), np.errstate(all="ignore"):
+            yield
+
+    return conditions

@@ -31,6 +31,11 @@ APART = 0.5  # on the cube, between two levels, or a zero and the least dose: th
 MOST_STRATA = 64  # a whole number with more values is integrated as a continuous one is
 
 
+def _log(end: Any) -> Any:
+    """Of the end of a range, which in a compiled program is one of its inputs."""
+    return math.log(end) if isinstance(end, float | int) else end.__array_namespace__().log(end)
+
+
 class Levels:
     """The values of a control that is a category, such as `Levels("F", "M")`.
 
@@ -91,11 +96,11 @@ class Variable:
         if not self.log:
             return (values - self.low) / (self.high - self.low)
         logs = xp.log(xp.where(values == 0, self.low, values))
-        return (logs - math.log(self.low)) / (math.log(self.high) - math.log(self.low))
+        return (logs - _log(self.low)) / (_log(self.high) - _log(self.low))
 
     def at(self, position: Values, xp: ModuleType = np) -> Values:
         """The inverse of `position`."""
-        low, high = map(math.log, (self.low, self.high)) if self.log else (self.low, self.high)
+        low, high = map(_log, (self.low, self.high)) if self.log else (self.low, self.high)
         return (xp.exp if self.log else xp.asarray)(low + (high - low) * position)
 
     def slope(self, position: Values) -> Values:

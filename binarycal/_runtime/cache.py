@@ -2,11 +2,16 @@
 
 import hashlib
 import os
+import stat
+import warnings
 from contextlib import suppress
 from pathlib import Path
 from typing import Literal
 
 import platformdirs
+
+from binarycal._errors import CalibrationWarning
+from binarycal._text import printable
 
 MAX_BYTES = 2**30  # past this, the programs that were used longest ago go
 
@@ -24,10 +29,13 @@ def enable_cache(folder: str | os.PathLike[str] | Literal[False] | None = None) 
             `off`, or else `binarycal` in the user's cache folder.
 
     Returns:
-        The folder, or None if there is no cache or it cannot be written.
+        The folder, or None if there is no cache or it cannot be written. A folder that
+        others may write to is not used, with a warning.
     """
     named = folder or os.environ.get("BINARYCAL_CACHE") or platformdirs.user_cache_dir("binarycal")
-    _chosen[:] = [None if folder is False or named == "off" else _writable(Path(named))]
+    _chosen[:] = [
+        None if folder is False or str(named).lower() == "off" else _writable(Path(named))
+    ]
     return _chosen[0]
 
 
@@ -39,12 +47,28 @@ def _writable(path: Path) -> Path | None:
     try:
         path = path.expanduser().absolute()
         path.mkdir(mode=0o700, parents=True, exist_ok=True)
+        if not _is_private(path):
+            warnings.warn(
+                f"Compiled programs will not be kept, since {printable(path)} belongs to another "
+                "user or anyone may write to it, and they are code. Name a folder of your own in "
+                "BINARYCAL_CACHE.",
+                CalibrationWarning,
+                stacklevel=3,
+            )
+            return None
         probe = path / f"probe-{os.urandom(6).hex()}"
         probe.touch()
         probe.unlink()
     except (OSError, RuntimeError):  # the latter if there is no home folder
         return None
     return path
+
+
+def _is_private(path: Path) -> bool:
+    if not hasattr(os, "getuid"):  # Windows has access lists in place of these bits
+        return True
+    stamp = path.stat()
+    return stamp.st_uid == os.getuid() and not stamp.st_mode & stat.S_IWOTH
 
 
 def read(key: str) -> bytes | None:

@@ -5,8 +5,7 @@ import os
 import pickle
 import threading
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import equinox as eqx
@@ -22,11 +21,9 @@ from binarycal._runtime.keys import is_unchanged, program_key
 from binarycal._runtime.process import refuse_fork
 
 MAX_PROGRAMS = 64  # of one function
-SMALL = 256  # rows: unoptimised code then costs milliseconds, and saves half a second of compiling
-LEVEL = "xla_backend_optimization_level"
 CPU_OPTIONS: dict[str, Any] = {
     # These two nearly halve the time to compile, and the code runs as fast.
-    LEVEL: 1,
+    "xla_backend_optimization_level": 1,
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_parallel_codegen_split_count": 4,  # XLA's own 32 parts cost a sixth more work
     "xla_cpu_prefer_vector_width": 512,  # where the processor has it, kernels are 1.6 times as fast
@@ -44,23 +41,32 @@ class _OneBlasThread:
     """More compete with XLA's. The limit is the process's, so the last fit to end lifts it."""
 
     def __init__(self) -> None:
-        self._lock, self._users, self._limit = threading.Lock(), 0, ExitStack()
-        self._keeper = ThreadPoolExecutor(1)  # only the thread that set a limit may lift it
+        self._lock, self._users = threading.Lock(), 0
 
     def __enter__(self) -> None:
         with self._lock:
             if not self._users:
-                self._keeper.submit(self._set).result()
+                pools, held, self._done = _thread_pools(), threading.Event(), threading.Event()
+                # Only the thread that set a limit may lift it.
+                self._keeper = threading.Thread(target=self._hold, args=(pools, held), daemon=True)
+                self._keeper.start()
+                held.wait()
             self._users += 1
 
     def __exit__(self, *_: object) -> None:
         with self._lock:
             self._users -= 1
             if not self._users:
-                self._keeper.submit(self._limit.close).result()
+                self._done.set()
+                self._keeper.join()
 
-    def _set(self) -> None:
-        self._limit.enter_context(_thread_pools().limit(limits=1, user_api="blas"))
+    def _hold(self, pools: ThreadpoolController, held: threading.Event) -> None:
+        try:
+            with pools.limit(limits=1, user_api="blas"):
+                held.set()
+                self._done.wait()
+        finally:
+            held.set()
 
 
 _ONE_BLAS_THREAD = _OneBlasThread()
@@ -96,7 +102,7 @@ def compiler_options() -> dict[str, Any]:
     return known
 
 
-class Program:
+class Compiled:
     """A function as XLA programs that return NumPy arrays, in float64 unless told otherwise.
 
     Arrays are its inputs, and are cast on the way in; other arguments select the program.
@@ -107,34 +113,25 @@ class Program:
         self._executables: dict[Any, tuple[Callable[..., list[Array]], Any]] = {}
         self._building: dict[Any, threading.Lock] = {}
 
-    def __call__(self, *arguments: Any, dtype: str = "float64", once: bool = False) -> Any:
-        """A program that runs `once` in a fit is left unoptimised if its arrays are small."""
-        with computing(dtype):
-            executable, structure, leaves = self.prepare(arguments, dtype, once)
-            return jax.tree.unflatten(structure, jax.device_get(executable(*leaves)))
-
-    def prepare(
-        self, arguments: tuple[Any, ...], dtype: str = "float64", once: bool = False
-    ) -> tuple[Callable[..., list[Array]], Any, list[Any]]:
-        """The executable, the structure of its flat outputs, and its flat inputs."""
-        arguments = cast(arguments, dtype)
+    def __call__(self, *positional: Any, dtype: str = "float64", **named: Any) -> Any:
+        arguments = cast((positional, named), dtype)
         leaves, structure = jax.tree.flatten(arguments)
         kinds = tuple((x.shape, x.dtype) if eqx.is_array(x) else (type(x), x) for x in leaves)
-        plain = once and all(n <= SMALL for x in leaves for n in getattr(x, "shape", ()))
-        key = dtype, plain, kinds, structure, jax.config.values["jax_default_device"]
-        if (found := self._executables.get(key)) is None:
-            with self._building.setdefault(key, threading.Lock()):  # so that threads build it once
-                if (found := self._executables.get(key)) is None:
-                    found = self._executables[key] = self._build(arguments, plain)
-            self._building.pop(key, None)
-            for oldest in list(self._executables)[:-MAX_PROGRAMS]:
-                self._executables.pop(oldest, None)
-        return *found, [leaf for leaf in leaves if eqx.is_array(leaf)]
+        key = dtype, kinds, structure, jax.config.values["jax_default_device"]
+        with computing(dtype):
+            if (found := self._executables.get(key)) is None:
+                with self._building.setdefault(key, threading.Lock()):  # threads build it once
+                    if (found := self._executables.get(key)) is None:
+                        found = self._executables[key] = self._build(arguments)
+                self._building.pop(key, None)
+                for oldest in list(self._executables)[:-MAX_PROGRAMS]:
+                    self._executables.pop(oldest, None)
+            executable, outputs = found
+            results = executable(*filter(eqx.is_array, leaves))
+            return jax.tree.unflatten(outputs, jax.device_get(results))
 
-    def _build(
-        self, arguments: tuple[Any, ...], plain: bool
-    ) -> tuple[Callable[..., list[Array]], Any]:
-        key = program_key(self._function, (arguments, plain)) if cache.folder() else None
+    def _build(self, arguments: tuple[Any, ...]) -> tuple[Callable[..., list[Array]], Any]:
+        key = program_key(self._function, arguments) if cache.folder() else None
         if key and (stored := cache.read(key)):
             with suppress(Exception):  # whatever is wrong with it, compiling again mends it
                 return _unpacked(stored)
@@ -143,7 +140,8 @@ class Program:
         skeletons = []  # Equinox's modules can be pickled, but their tree structures cannot
 
         def flat(*leaves: Any) -> list[Array]:
-            result = self._function(*eqx.combine(jax.tree.unflatten(structure, leaves), others))
+            positional, named = eqx.combine(jax.tree.unflatten(structure, leaves), others)
+            result = self._function(*positional, **named)
             outputs, shape = jax.tree.flatten(result)
             skeletons.append(jax.tree.unflatten(shape, [0] * len(outputs)))
             return outputs
@@ -151,15 +149,14 @@ class Program:
         if key and jax.config.values["jax_compilation_cache_dir"]:
             # A program that comes out of JAX's own cache loses its code when it is stored again.
             flat.__name__ = f"flat_{os.urandom(8).hex()}"
-        options: Any = {n: 0 if plain and n == LEVEL else v for n, v in compiler_options().items()}
-        executable = jax.jit(flat).lower(*leaves).compile(options)
+        executable = jax.jit(flat).lower(*leaves).compile(compiler_options())
         if key and is_unchanged():
             with suppress(Exception):  # not every backend can store its programs
                 cache.write(key, pickle.dumps((serialize(executable), skeletons[0])))
         return executable, jax.tree.structure(skeletons[0])
 
 
-compiled = functools.cache(Program)
+compiled = functools.cache(Compiled)
 
 
 def _unpacked(stored: bytes) -> tuple[Callable[..., list[Array]], Any]:
@@ -186,6 +183,11 @@ def cast(tree: PyTree, dtype: Any) -> PyTree:
 def key_from(seed: int, stream: int = 0) -> np.ndarray:
     """A raw JAX key, made without compiling anything."""
     return np.random.SeedSequence([seed, stream]).generate_state(2)
+
+
+def seed_key(seed: int) -> np.ndarray:
+    """The raw form of `jax.random.key(seed)`."""
+    return np.array([0, seed], np.uint32)
 
 
 def in_blocks(function: Callable[..., PyTree], block: int, *batches: np.ndarray) -> PyTree:

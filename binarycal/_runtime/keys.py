@@ -18,7 +18,7 @@ import numpy as np
 
 from binarycal._runtime import process
 
-_LIBRARIES = ("jax", "jaxlib", "equinox", "numpy", "scipy")
+_LIBRARIES = ("jax", "jaxlib", "equinox", "blackjax", "optax", "numpy", "scipy")
 _HARMLESS = re.compile("cache|log_|logging|dump|traceback|explain")  # among JAX's settings
 
 
@@ -41,6 +41,8 @@ def signature(value: Any, static: bool = False) -> str | None:
         ]
     elif isinstance(value, tuple | list) and (ours or kind in (tuple, list)):
         parts = [signature(item, static) for item in value]
+    elif kind is dict:
+        parts = [signature(pair, static) for pair in sorted(value.items())]
     else:
         return None
     return None if None in parts else f"{kind.__module__}.{kind.__qualname__}{parts}"
@@ -83,10 +85,13 @@ def _release() -> str | None:
     device = jax.devices()[0]
     machine = platform.machine(), _processor(), device.device_kind, device.client.platform_version
     digest = hashlib.sha256(repr((_versions(), sys.version, machine)).encode())
-    with suppress(OSError):
+    try:
         for source in process.STAMPS_AT_IMPORT:
             digest.update(source.read_bytes())
-    return digest.hexdigest() if is_unchanged() else None
+    except OSError:
+        return None
+    # A package in a zip file, or a frozen one, has no source files to know it by.
+    return digest.hexdigest() if process.STAMPS_AT_IMPORT and is_unchanged() else None
 
 
 def _processor() -> str:

@@ -1,5 +1,7 @@
 """What must be noted as the package is imported: which files it is, and whether it is forked."""
 
+import concurrent.futures.process  # these refuse to load once the main thread has ended
+import concurrent.futures.thread  # noqa: F401
 import os
 import sys
 from pathlib import Path

@@ -1,13 +1,18 @@
 """Work on several cores at once. JAX lets go of Python's lock while it compiles and computes."""
 
 import os
+import threading
+from collections import deque
 from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future
+from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import jax
 
-from binarycal._runtime.compiling import computing
+from binarycal._inference.engine import Run
+from binarycal._runtime.compiling import compiled, computing
 
 MOST_THREADS = 8  # beyond, they wait for Python's lock, and processes serve better
 
@@ -27,10 +32,42 @@ def together(tasks: Iterable[Callable[[], Any]], threads: int = 2) -> list[Any]:
         with jax.default_device(device), computing():
             return task()
 
-    if threads == 1:
+    tasks = list(tasks)
+    if min(threads, len(tasks)) <= 1:
         return [*map(run, tasks)]
-    pool = ThreadPoolExecutor(threads)
+    futures: list[Future[Any]] = [Future() for _ in tasks]
+    waiting = deque(zip(tasks, futures, strict=True))
+    for _ in range(min(threads, len(tasks))):
+        threading.Thread(target=_work, args=(run, waiting)).start()
     try:
-        return [*pool.map(run, tasks)]
+        return [future.result() for future in futures]
     finally:
-        pool.shutdown(wait=False, cancel_futures=True)
+        waiting.clear()
+
+
+def elsewhere(task: Callable[[], Any]) -> Any:
+    """Its result from another thread, which is inside none of the caller's JAX transformations."""
+    return together([task, lambda: None])[0]
+
+
+def _work(run: Callable[[Any], Any], waiting: deque[tuple[Any, Future[Any]]]) -> None:
+    """A plain thread, since an executor takes no work once the main thread has ended."""
+    with suppress(IndexError):
+        while True:
+            task, future = waiting.popleft()
+            try:
+                future.set_result(run(task))
+            except BaseException as error:
+                future.set_exception(error)
+
+
+def stage_runner(dtype: str) -> Run:
+    """For the engine: each stage is a program of its own, and independent ones run side by side."""
+
+    def run(*stages: partial) -> list[Any]:
+        return together(
+            partial(compiled(stage.func), *stage.args, **stage.keywords, dtype=dtype)
+            for stage in stages
+        )
+
+    return run

@@ -9,7 +9,7 @@ import numpy as np
 
 from binarycal._errors import InputError
 from binarycal._fitting.fitted import Fitted
-from binarycal._inference.emulator import Simulator
+from binarycal._inference.emulator import Formula
 from binarycal._latent.basis import Spread
 from binarycal._latent.grid import GridSurface, Interpolant, Stabilised
 from binarycal._latent.kernels import RBF, Matern, PowerExponential, Separable, Warped
@@ -83,7 +83,7 @@ def save(path: PathLike, fitted: Fitted, record: Record) -> None:
 
 
 def load(
-    path: PathLike, given: Simulator | None, constraint: Callable[..., Any] | None
+    path: PathLike, given: Formula | None, constraint: Callable[..., Any] | None
 ) -> tuple[Fitted, Record]:
     metadata, arrays = read_archive(path, _KIND)
     try:
@@ -104,7 +104,9 @@ def load(
         raise InputError(f"{printable(path)} holds its own emulator. Leave out `simulator`.")
     if given is None or fitted.function_values is None:  # an emulated function is not needed again
         return fitted, record
-    function = Function(given, experiment.inputs, fitted.settings.family)
+    function = Function(
+        given, experiment.inputs, fitted.settings.family, dtype=fitted.settings.dtype
+    )
     if not fitted.recognises(function):
         raise InputError(
             f"This function is not the one that {printable(path)} was fitted with: its values "
@@ -185,15 +187,15 @@ def _rebuild(record: Record, metadata: dict[str, Any], arrays: Arrays) -> Fitted
         link = Stabilised(settings.family == "binomial")
         emulator = GridSurface(link, *sides, *_give("grid", arrays, _GRID))  # type: ignore[arg-type]
     return Fitted(
-        Experiment(Inputs(*boxes), physical, runs),
-        settings,
-        metadata["unit"],
-        tuple(metadata["divisors"]),
-        metadata["freedom"] or np.inf,
-        surface("physical"),
-        emulator,
-        None,
-        *_give("fit", arrays, _POSTERIOR),
+        experiment=Experiment(Inputs(*boxes), physical, runs),
+        settings=settings,
+        unit=metadata["unit"],
+        divisors=tuple(metadata["divisors"]),
+        freedom=metadata["freedom"] or np.inf,
+        eta=surface("physical"),
+        emulator=emulator,
+        function=None,
         joint_band=metadata.get("joint_band", False),
-        function_values=arrays.get("function.values") if emulator else arrays["function.values"],  # type: ignore[misc]
+        function_values=arrays.get("function.values") if emulator else arrays["function.values"],
+        **{name: arrays[f"fit.{name}"] for name in _POSTERIOR},
     )

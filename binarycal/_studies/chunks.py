@@ -2,26 +2,30 @@
 
 import dataclasses
 import functools
+import operator
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from binarycal._fitting.intervals import Figures, from_draws, from_normal
-from binarycal._fitting.modes import find_modes, point_estimate
-from binarycal._inference.paper import EXACT_ROWS, estimate
-from binarycal._inference.points import Measure
-from binarycal._inference.posterior import posterior
-from binarycal._latent.data import Data
+from binarycal._fitting.estimates import Estimates, estimates_from
+from binarycal._fitting.intervals import LEVEL
+from binarycal._inference.domain import Domain
+from binarycal._inference.methods import METHODS, Method
+from binarycal._inference.sizes import padded_size
+from binarycal._inference.solutions import Solution
+from binarycal._inference.tuning import EXACT_ROWS
 from binarycal._latent.likelihoods import FAMILIES
 from binarycal._latent.lowrank import HELD_ROWS
+from binarycal._problem.on_cube import domain_of
 from binarycal._runtime.compiling import compiled, key_from
 from binarycal._runtime.threads import together
-from binarycal._studies.naive import naive_estimate
-from binarycal._studies.replicates import Posed, Replicate, draw_replicate
+from binarycal._studies.baselines import BASELINES
+from binarycal._studies.fitting import fit_replicate
+from binarycal._studies.posed import Posed
+from binarycal._studies.replicates import Replicate, draw_replicate
 
 COLUMNS = ("truth", "estimate", "sd", "lower", "upper", "asymptotic_sd")
 BATCH_BYTES = 2**30  # on each device
@@ -47,12 +51,19 @@ class Chunk:
         return f"{self.physical}-{self.simulated}-{self.method}-{self.start}"
 
 
-def run_chunk(chunk: Chunk) -> Float[np.ndarray, "replicates parameters columns"]:
+def run_chunk(
+    chunk: Chunk, advance: Callable[[int], None] = lambda _: None
+) -> Float[np.ndarray, "replicates parameters columns"]:
     """`COLUMNS` in the user's units. A replicate that failed has NaN for its estimate."""
     width = _lanes(chunk) * jax.local_device_count()
-    starts = range(chunk.start, chunk.stop, width)
-    tasks = (functools.partial(run_batch, chunk, first, width) for first in starts)
-    return np.concatenate(together(tasks, chunk.threads))[: chunk.stop - chunk.start]
+
+    def batch_from(first: int) -> np.ndarray:
+        figures = run_batch(chunk, first, width)[: chunk.stop - first]
+        advance(len(figures))
+        return figures
+
+    tasks = (functools.partial(batch_from, at) for at in range(chunk.start, chunk.stop, width))
+    return np.concatenate(together(tasks, chunk.threads))
 
 
 def run_batch(
@@ -61,15 +72,17 @@ def run_batch(
     keys = np.stack([key_from(chunk.seed, index) for index in range(first, first + width)])
     sizes, box, rows = (chunk.physical, chunk.simulated), chunk.posed.parameters, []
     batch = _draw(chunk.posed, keys, *sizes, chunk.measure, dtype=chunk.dtype)
-    for lane, figures in enumerate(_estimates(chunk, keys, batch)):
+    for lane, estimates in enumerate(_estimates(chunk, keys, batch)):
         truth = batch.truth[lane].astype(float)
         theorem = box.slope(truth) * batch.asymptotic_sd[lane]
-        rows.append(np.column_stack([box.from_unit(truth), *figures, theorem]))
+        rows.append(
+            np.column_stack([box.from_unit(truth), *estimates.figures(box, LEVEL), theorem])
+        )
     return np.array(rows)
 
 
 def _lanes(chunk: Chunk) -> int:
-    rows = max(chunk.physical, chunk.simulated)
+    rows = padded_size(max(chunk.physical, chunk.simulated))
     exact = chunk.method == "paper" and rows <= EXACT_ROWS
     elements = 8 * rows**2 if exact else 4096 * min(rows, HELD_ROWS) + 64 * rows
     most = (
@@ -78,36 +91,43 @@ def _lanes(chunk: Chunk) -> int:
     return max(1, min(most, BATCH_BYTES // (8 * elements + 2**24)))
 
 
-def _estimates(chunk: Chunk, keys: np.ndarray, batch: Replicate) -> list[Figures]:
-    box = chunk.posed.parameters
-    unknown = np.full((len(box), len(box)), np.nan)
-    if chunk.method == "centre":
-        return [from_normal(box, np.full(len(box), 0.5), unknown)] * len(keys)
-    if chunk.method == "naive":
-        lanes = (jax.tree.map(lambda a, i=lane: a[i], batch) for lane in range(len(keys)))
-        found = [naive_estimate(lane, int(key[0])) for lane, key in zip(lanes, keys, strict=True)]
-        return [from_normal(box, theta, unknown) for theta in found]
+def _estimates(chunk: Chunk, keys: np.ndarray, batch: Replicate) -> list[Estimates]:
+    posed, box = chunk.posed, chunk.posed.parameters
+    if baseline := BASELINES.get(chunk.method):
+        pairs = zip(_each_lane(batch, len(keys)), keys[:, 0].tolist(), strict=True)
+        return [Estimates.without_draws(baseline(lane, seed)) for lane, seed in pairs]
+    solutions = _fit(
+        keys,
+        batch,
+        exact=None if chunk.simulated else posed,
+        method=METHODS[chunk.method](
+            likelihood=FAMILIES[posed.problem.family], measure=posed.controls.measure(chunk.measure)
+        ),
+        domain=domain_of(posed.inputs, posed.constraint, chunk.dtype),
+        counts=posed.problem.family == "poisson",
+        dtype=chunk.dtype,
+    )
+    failed = Estimates.without_draws(np.full(len(box), np.nan))
+    return [
+        estimates_from(each, box, posed.constraint)[0] if each.converged else failed
+        for each in _each_lane(solutions, len(keys))
+    ]
 
-    exact = None if chunk.simulated else chunk.posed
-    options = chunk.method, chunk.posed.controls.measure(chunk.measure), chunk.posed.problem.family
-    fits = _fit(keys, batch, exact, *options, dtype=chunk.dtype)
-    results = []
-    for usable, theta, spread, centre in zip(*fits, strict=True):
-        if not (usable and np.isfinite(theta).all()):
-            results.append(from_normal(box, unknown[0], unknown))
-        elif chunk.method == "paper":
-            results.append(from_normal(box, theta, covariance=spread))
-        else:
-            draws = theta.reshape(-1, len(box)).astype(float)
-            modes = find_modes(draws, log_density=spread.ravel())
-            results.append(from_draws(box, point_estimate(modes, centre), draws))
-    return results
+
+def _each_lane(batch: PyTree, count: int) -> list[PyTree]:
+    return [jax.tree.map(operator.itemgetter(lane), batch) for lane in range(count)]
 
 
 def over_devices(function: Callable[..., PyTree], *batches: PyTree) -> PyTree:
     """`vmap`, with an equal share of the lanes on each device."""
+
+    def mapped(*shares: PyTree) -> PyTree:
+        if len(jax.tree.leaves(shares)[0]) > 1:
+            return jax.vmap(function)(*shares)
+        # Under vmap, even one lane would take both ways of every branch.
+        return jax.tree.map(lambda part: part[None], function(*_each_lane(shares, 1)[0]))
+
     mesh, lanes = Mesh(jax.local_devices(), "lanes"), PartitionSpec("lanes")
-    mapped = jax.vmap(function)
     return jax.shard_map(mapped, mesh=mesh, in_specs=lanes, out_specs=lanes, check_vma=False)(
         *batches
     )
@@ -120,30 +140,12 @@ def _draw(posed: Posed, keys: Array, physical: int, simulated: int, measure: str
 
 @compiled
 def _fit(
-    keys: Array, batch: Replicate, exact: Posed | None, method: str, measure: Measure, family: str
-) -> tuple[Array, ...]:
+    keys: Array, batch: Replicate, exact: Posed | None, method: Method, domain: Domain, counts: bool
+) -> Solution:
     """Apart from `_draw`, so that problems of one shape share this much larger program."""
 
-    def one(key: PRNGKeyArray, replicate: Replicate) -> tuple[Array, ...]:
-        simulated: Data | Any = replicate.simulated
-        if exact is not None:
-            simulated = exact.simulator_for(replicate.truth)
-        given = jax.random.fold_in(key, 2**31 - 1), replicate.physical, simulated
-        options: dict[str, Any] = {
-            "parameters": len(replicate.truth),
-            "measure": measure,
-            "likelihood": FAMILIES[family],
-        }
-        if method == "paper":
-            found = estimate(*given, **options)
-            return found.converged, found.theta, found.covariance, found.theta
-        drawn = posterior(*given, method=method, **options)
-        samples = drawn.samples
-        return (
-            drawn.converged & samples.finished,
-            samples.draws,
-            samples.log_density,
-            drawn.estimate,
-        )
+    def one(key: PRNGKeyArray, replicate: Replicate) -> Solution:
+        key = jax.random.fold_in(key, 2**31 - 1)
+        return fit_replicate(key, replicate, exact, method, domain, counts)
 
     return over_devices(one, keys, batch)

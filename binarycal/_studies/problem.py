@@ -9,8 +9,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from binarycal._errors import InputError
-from binarycal._inference.emulator import Simulator, Theta
+from binarycal._inference.emulator import Formula, Theta
 from binarycal._latent.likelihoods import FAMILIES
+from binarycal._limits import MAX_ROWS, check_count
 from binarycal._problem.inputs import Inputs
 from binarycal._problem.ranges import fixed_box
 from binarycal._text import check_choice, listed
@@ -35,9 +36,13 @@ class Problem:
         design: where the physical points lie: "random", "even", or a JAX function that moves an
             evenly spread point of the unit cube to its place, also in the unit cube.
         family: "binomial", or "poisson" for counts with a mean of p.
+        constraint: as in `calibrate`. Truths and runs are drawn where it holds.
+        clusters: how many subjects the physical points are dealt out to, if they are dependent.
+        correlation: that of two points of one subject, on the scale of a normal threshold. The
+            curve of the whole population stays η(x).
     """
 
-    simulator: Simulator
+    simulator: Formula
     _: dataclasses.KW_ONLY
     controls: Mapping[str, Any]
     parameters: Mapping[str, Any]
@@ -45,6 +50,9 @@ class Problem:
     reality: Reality | None = None
     design: str | Callable[[Array], Array] = "random"
     family: str = "binomial"
+    constraint: Callable[..., Any] | str | None = None
+    clusters: int | None = None
+    correlation: float = 0.0
 
     def __post_init__(self) -> None:
         check_choice("family", self.family, tuple(FAMILIES))
@@ -52,6 +60,12 @@ class Problem:
             raise InputError("A problem's simulator must be a JAX function p(x, theta).")
         if not callable(self.design):
             check_choice("design", self.design, ("random", "even"))
+        if self.clusters is not None:
+            check_count("clusters", self.clusters, 2, MAX_ROWS)
+        if not 0 <= self.correlation < 1 or (self.correlation and not self.clusters):
+            raise InputError("correlation must be from 0 to below 1, and needs `clusters`.")
+        if self.clusters and self.family != "binomial":
+            raise InputError("A problem has clusters only with yes/no outcomes. Leave them out.")
         box = inputs_of(self).parameters
         if self.truth is None:
             return
@@ -71,6 +85,6 @@ def inputs_of(problem: Problem) -> Inputs:
 class MovedBowl(Problem):
     """Example 2 with its optimum drawn anew, since the centre is a good guess at the paper's."""
 
-    def moved_to(self, truth: Theta) -> Simulator:
+    def moved_to(self, truth: Theta) -> Formula:
         optimum = jnp.array(list(OPTIMUM.values()))
         return lambda x, theta: self.simulator(x, theta + (optimum - truth))

@@ -1,10 +1,9 @@
 """`study`: many calibrations of a known problem, and their summary."""
 
+import functools
 import importlib.util
-import uuid
 from collections.abc import Sequence
 from typing import Any
-from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
@@ -18,17 +17,15 @@ from binarycal._runtime.executors import as_they_finish
 from binarycal._runtime.progress import progress as shown
 from binarycal._runtime.threads import thread_count
 from binarycal._storage.checkpoint import Checkpoint
+from binarycal._studies.baselines import BASELINES
 from binarycal._studies.chunks import COLUMNS, Chunk, run_chunk
+from binarycal._studies.posed import Posed
 from binarycal._studies.problem import Problem, inputs_of
 from binarycal._studies.problems import PROBLEMS
-from binarycal._studies.replicates import Posed
 from binarycal._tables.files import PathLike
 from binarycal._text import check_choice, printable
 
-BASELINES = ("centre", "naive")
 GROUPS = ["physical", "simulated", "method", "parameter"]
-
-_TOKENS: WeakKeyDictionary[Problem, str] = WeakKeyDictionary()
 
 
 class Study:
@@ -143,30 +140,24 @@ def study(
     replicates = check_count("replicates", replicates, 1, MAX_REPLICATES)
     chunk = check_count("chunk", chunk, 1, MAX_REPLICATES)
     dtype, seed = check_dtype(dtype), check_seed(seed)
-    fingerprint = Posed(problem, "").fingerprint()
-    # Programs are shared only while the functions do the same.
-    posed = Posed(problem, f"{_TOKENS.setdefault(problem, uuid.uuid4().hex)} {fingerprint}")
-    threads = thread_count() if executor is None else 1
+    posed, threads = Posed(problem, dtype), thread_count() if executor is None else 1
+    shared = {"posed": posed, "measure": measure, "dtype": dtype, "seed": seed, "threads": threads}
     chunks = [
         Chunk(
-            posed,
-            n,
-            runs,
-            method,
-            measure,
-            dtype,
-            seed,
-            i,
-            min(i + chunk, replicates),
-            chunk,
-            threads,
+            physical=points,
+            simulated=runs,
+            method=method,
+            start=first,
+            stop=min(first + chunk, replicates),
+            size=chunk,
+            **shared,
         )
-        for n, runs in pairs
+        for points, runs in pairs
         for method in methods
-        for i in range(0, replicates, chunk)
+        for first in range(0, replicates, chunk)
     ]
     names = "measure", "dtype", "seed", "problem", "sizes", "methods", "replicates", "chunk"
-    values = measure, dtype, seed, fingerprint, pairs, methods, replicates, chunk
+    values = measure, dtype, seed, posed.fingerprint, pairs, methods, replicates, chunk
     store = (
         None
         if checkpoint is None
@@ -176,11 +167,12 @@ def study(
     done = {c: found for c in chunks if store and (found := store.read(c.name)) is not None}
     left = {c: c for c in chunks if c not in done}
     with shown("Replicates", progress, sum(c.stop - c.start for c in left)) as advance:
-        for finished, figures in as_they_finish(run_chunk, left, executor):
+        run = run_chunk if executor is not None else functools.partial(run_chunk, advance=advance)
+        for finished, figures in as_they_finish(run, left, executor):
             if store:
                 store.write(finished.name, figures)
             done[finished] = figures
-            advance(len(figures))
+            advance(0 if executor is None else len(figures))
     return Study(
         posed.parameters, pd.concat([_tidy(c, done[c]) for c in chunks], ignore_index=True)
     )
@@ -220,7 +212,7 @@ def _check_methods(
 ) -> list[str]:
     methods = [methods] if isinstance(methods, str) else list(dict.fromkeys(methods))
     for method in methods or [""]:
-        check_choice("method", method, METHODS + BASELINES)
+        check_choice("method", method, (*METHODS, *BASELINES))
     if "paper" in methods and inputs_of(problem).parameters.steps.any():
         raise InputError("The paper's method needs continuous parameters. Leave it out.")
     if "naive" in methods:

@@ -1,4 +1,4 @@
-"""From a fit and its findings to its record."""
+"""From a fit and its diagnosis to its record."""
 
 import functools
 from importlib.metadata import version
@@ -6,13 +6,13 @@ from importlib.metadata import version
 import numpy as np
 from jaxtyping import Float
 
-from binarycal._fitting.findings import Findings, undetermined
+from binarycal._fitting.diagnosis import Diagnosis, undetermined
 from binarycal._fitting.fitted import Fitted
-from binarycal._fitting.host import on_host
 from binarycal._fitting.intervals import LEVEL
 from binarycal._fitting.modes import Mode
-from binarycal._fitting.stages import PaperSolution, Solution
-from binarycal._fitting.surfaces import FittedTable
+from binarycal._fitting.predictions import distances
+from binarycal._inference.solutions import PaperSolution, Solution
+from binarycal._inference.surfaces import FittedTable
 from binarycal._latent.network import Network
 from binarycal._latent.surface import Surface
 from binarycal._problem.box import Box
@@ -34,17 +34,16 @@ from binarycal._verdicts.record import (
 )
 
 
-def assess(fitted: Fitted, findings: Findings) -> Record:
-    experiment, solution = fitted.experiment, findings.solution
+def assess(fitted: Fitted, diagnosis: Diagnosis) -> Record:
+    experiment, solution = fitted.experiment, diagnosis.solution
     box, minima = experiment.parameters, solution.minima
     distance, shares = np.nan, np.full(len(box), np.nan)
     if isinstance(solution, PaperSolution):  # the same figure as the best minimum's, to the bit
         distance = float(minima.value[0] ** 0.5)
     elif fitted.draws.size:
-        shares = np.asarray(solution.survey.emulator_share)
-        with on_host():
-            distance = float(solution.distance.squared(fitted.estimate[None])[0] ** 0.5)  # type: ignore[arg-type]
-    columns = *fitted.figures(LEVEL), ~undetermined(fitted, findings), shares
+        shares = np.asarray(solution.summary.emulator_share)
+        distance = distances(fitted, fitted.estimate[None], solution.distance)[0] / fitted.unit
+    columns = *fitted.figures(LEVEL), ~undetermined(fitted, diagnosis), shares
     diagnostics = _diagnostics(fitted, solution)
     runs, inputs = experiment.simulated, experiment.inputs
     record = Record(
@@ -56,22 +55,22 @@ def assess(fitted: Fitted, findings: Findings) -> Record:
             Minimum(_named(box, theta), fitted.unit * value**0.5)
             for theta, value in zip(minima.theta[minima.distinct], minima.value, strict=False)
         ],
-        [_mode(box, mode) for mode in findings.modes],
-        [*fit_warnings(fitted, findings, diagnostics), *data_warnings(fitted, findings)],
+        [_mode(box, mode) for mode in diagnosis.modes],
+        [*fit_warnings(fitted, diagnosis, diagnostics), *data_warnings(fitted, diagnosis)],
         diagnostics,
         Tables(
-            _table(experiment.physical, findings.physical),
-            _table(runs, findings.runs) if runs and findings.runs else None,
+            _table(experiment.physical, diagnosis.physical),
+            _table(runs, diagnosis.runs) if runs and diagnosis.runs else None,
         ),
         Stated(
             **vars(fitted.settings),
             controls=inputs.stated(inputs.x_columns),
             parameters=inputs.stated(inputs.theta_columns),
-            priors=findings.priors,
+            priors=diagnosis.priors,
         ),
         {"physical": _hyperparameters(fitted.eta), "emulator": _hyperparameters(fitted.emulator)},
         _versions(),
-        findings.route,
+        diagnosis.route,
     )
     return from_json(to_json(record))  # plain numbers, just as after saving and loading
 
@@ -86,7 +85,7 @@ def _diagnostics(fitted: Fitted, solution: Solution) -> Diagnostics:
     if isinstance(solution, PaperSolution):
         return Diagnostics(converged)
     sampler = "tempered SMC" if len(fitted.estimate) > 1 else "quadrature"
-    known = converged, sampler, len(fitted.flat_draws), float(solution.weighed.misfit.p_value)
+    known = converged, sampler, len(fitted.flat_draws), float(solution.term.misfit.p_value)
     if sampler == "quadrature" or not fitted.draws.size:
         return Diagnostics(*known)
     from numpyro.diagnostics import effective_sample_size, gelman_rubin

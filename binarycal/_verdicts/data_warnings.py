@@ -4,13 +4,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from binarycal._fitting.findings import Findings
+from binarycal._fitting.diagnosis import Diagnosis
 from binarycal._fitting.fitted import Fitted
-from binarycal._fitting.surfaces import FittedTable
 from binarycal._inference.points import sobol_points
+from binarycal._inference.surfaces import FittedTable
 from binarycal._latent.checks import LEAST_GAIN
 from binarycal._text import listed, option, quoted
-from binarycal._verdicts.reach import share_beyond
+from binarycal._verdicts.extrapolation import share_beyond
 from binarycal._verdicts.record import Notice
 
 LOST_FREEDOM = 3.0  # directions that a low rank may lose before estimates move
@@ -29,9 +29,9 @@ MOST_LEAN = 0.1  # of the trials' centre from the middle, beyond its own noise
 FLOAT32_TRIALS = 1_000_000  # beyond, rounding in the curvature swamps the prior
 
 
-def data_warnings(fitted: Fitted, findings: Findings) -> Iterator[Notice]:
-    yield from _emulator(fitted, findings)
-    yield from _tables(fitted, findings)
+def data_warnings(fitted: Fitted, diagnosis: Diagnosis) -> Iterator[Notice]:
+    yield from _emulator(fitted, diagnosis)
+    yield from _tables(fitted, diagnosis)
     yield from _reach(fitted)
     yield from _beyond_runs(fitted)
     if fitted.experiment.repeated_run:
@@ -40,14 +40,14 @@ def data_warnings(fitted: Fitted, findings: Findings) -> Iterator[Notice]:
             f"{fitted.experiment.repeated_run}. Each counts as an independent run, so the result "
             "is off. Keep one row a run, such as its last step, or the total over its agents.",
         )
-    if findings.jumps:
+    if diagnosis.jumps:
         yield Notice(
             "function_jumps",
-            f"The function jumps between the observed values of {listed(findings.jumps)}, and the "
+            f"The function jumps between the observed values of {listed(diagnosis.jumps)}, and the "
             "uniform measure compares it there with a smooth curve, which biases the estimate. "
             f"Use {option('measure', quoted('observed'))}.",
         )
-    if fitted.settings.measure == "uniform" and fitted.settings.method != "likelihood":
+    if not fitted.weighs_rows:
         yield from _coverage(fitted)
 
 
@@ -61,12 +61,12 @@ def _misses_detail(runs: FittedTable) -> bool:
     return bool(runs.checks.neighbour_z > MOST_NEIGHBOUR_Z or short)
 
 
-def _emulator(fitted: Fitted, findings: Findings) -> Iterator[Notice]:
-    if findings.runs is None:
+def _emulator(fitted: Fitted, diagnosis: Diagnosis) -> Iterator[Notice]:
+    if diagnosis.runs is None:
         return
-    checks, exact = findings.runs.checks, fitted.settings.deterministic
+    checks, exact = diagnosis.runs.checks, fitted.settings.deterministic
     if (checks.scatter > MOST_SCATTER and checks.scatter_z > MOST_SCATTER_Z) or (
-        _misses_detail(findings.runs) and not exact
+        _misses_detail(diagnosis.runs) and not exact
     ):
         fault = (
             "worse than it claims to, so intervals may be too narrow. The response may jump, or "
@@ -79,11 +79,11 @@ def _emulator(fitted: Fitted, findings: Findings) -> Iterator[Notice]:
     yield Notice("poor_emulator", f"The emulator predicts held-out runs {fault}.")
 
 
-def _tables(fitted: Fitted, findings: Findings) -> Iterator[Notice]:
+def _tables(fitted: Fitted, diagnosis: Diagnosis) -> Iterator[Notice]:
     experiment = fitted.experiment
     for name, rows, table in (
-        ("physical", experiment.physical, findings.physical),
-        ("simulated", experiment.simulated, findings.runs),
+        ("physical", experiment.physical, diagnosis.physical),
+        ("simulated", experiment.simulated, diagnosis.runs),
     ):
         if rows is None or table is None:
             continue
@@ -113,7 +113,7 @@ def _tables(fitted: Fitted, findings: Findings) -> Iterator[Notice]:
                 f"and its interval may be off. Use {option('dtype', quoted('float64'))}.",
             )
         # The physical surface only steadies the Bayesian loss; for the paper it is the target.
-        matters = name == "simulated" or fitted.settings.method == "paper"
+        matters = name == "simulated" or not fitted.method.has_posterior
         if matters and not fitted.settings.deterministic and checks.lost_freedom > LOST_FREEDOM:
             rank = len(surface.centres)
             yield Notice(
@@ -152,11 +152,11 @@ def _beyond_runs(fitted: Fitted) -> Iterator[Notice]:
         or not np.isfinite(fitted.estimate).all()
     ):
         return
-    box, backend = experiment.parameters, fitted.backend
+    box = experiment.parameters
     runs = box.to_unit(experiment.simulated.inputs[:, -len(box) :])
-    probes = backend.admitted(sobol_points(SPACE_POINTS, len(box)))
+    probes = fitted.admitted(sobol_points(SPACE_POINTS, len(box)))
     if (
-        share := share_beyond(backend.snapped(fitted.spread_draws(DRAWS_CHECKED)), runs, probes)
+        share := share_beyond(box.snapped(fitted.spread_draws(DRAWS_CHECKED)), runs, probes)
     ) > MOST_BEYOND:
         what = f"{share:.0%} of the posterior" if fitted.draws.size else "The estimate"
         yield Notice(
@@ -172,8 +172,11 @@ def _reach(fitted: Fitted) -> Iterator[Notice]:
     controls, runs = experiment.controls, experiment.simulated
     x = controls.to_unit(experiment.physical.inputs)
     if beyond := int((np.abs(x - 0.5) > 0.501).any(axis=1).sum()):
-        uniform = fitted.settings.measure == "uniform" and fitted.settings.method != "likelihood"
-        role = "shape the fitted curve, but not the distance" if uniform else "count all the same"
+        role = (
+            "count all the same"
+            if fitted.weighs_rows
+            else "shape the fitted curve, but not the distance"
+        )
         yield Notice(
             "outside_range",
             (f"{beyond:,} physical settings lie outside the controls' ranges. They {role}."),
@@ -183,7 +186,7 @@ def _reach(fitted: Fitted) -> Iterator[Notice]:
     box = experiment.inputs.box
     unit = box.to_unit(runs.inputs)
     low, high = unit.min(axis=0), unit.max(axis=0)
-    possible = fitted.backend.admitted(sobol_points(SPACE_POINTS, len(experiment.parameters)))
+    possible = fitted.admitted(sobol_points(SPACE_POINTS, len(experiment.parameters)))
     needed = [np.append(f(x, axis=0), f(possible, axis=0)) for f in (np.min, np.max)]
     margin = np.clip(CHANCE_MARGIN / len(runs.trials), *MARGINS)
     short = np.maximum(low - needed[0], needed[1] - high) > margin
@@ -212,11 +215,9 @@ def _coverage(fitted: Fitted) -> Iterator[Notice]:
             f"{empty:.0%} of the controls' range is far from any physical point, but the uniform "
             f"measure gives it full weight. {cure}, or narrow the range.",
         )
-    elif fitted.settings.method == "paper":
+    elif not fitted.method.has_posterior:
         centre = np.average(x, axis=0, weights=rows.trials)
-        if (
-            np.abs(centre - even.mean(axis=0)) > MOST_LEAN + fitted.physical.trials.sum() ** -0.5
-        ).any():
+        if (np.abs(centre - even.mean(axis=0)) > MOST_LEAN + fitted.trials**-0.5).any():
             yield Notice(
                 "uneven_design",
                 "The paper's standard error assumes trials spread evenly over the controls, and "

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from binarycal._fitting.findings import UNDETERMINED, Findings, spread_left
+from binarycal._fitting.diagnosis import UNDETERMINED, Diagnosis, spread_left
 from binarycal._fitting.fitted import Fitted
-from binarycal._fitting.stages import PaperSolution, PosteriorSolution
-from binarycal._inference.minimise import on_boundary
+from binarycal._inference.newton import on_boundary
+from binarycal._inference.solutions import PaperSolution, PosteriorSolution
 from binarycal._problem.box import Box
 from binarycal._text import listed, option, quoted
 from binarycal._verdicts.record import Diagnostics, Notice
@@ -27,15 +27,17 @@ FEW_CLUSTERS = 7  # degrees of freedom, below which the correction for few is it
 INVOLVED = 0.1  # a parameter's least share of a ridge's squared direction
 
 
-def fit_warnings(fitted: Fitted, findings: Findings, diagnostics: Diagnostics) -> Iterator[Notice]:
-    solution = findings.solution
+def fit_warnings(
+    fitted: Fitted, diagnosis: Diagnosis, diagnostics: Diagnostics
+) -> Iterator[Notice]:
+    solution = diagnosis.solution
     yield from _solver(diagnostics)
-    yield from _undetermined(fitted, findings)
+    yield from _undetermined(fitted, diagnosis)
     if isinstance(solution, PaperSolution):
         yield from _paper(fitted, solution)
-    elif findings.modes:
-        yield from _combination(fitted, findings, solution)
-        yield from _posterior(fitted, findings, solution)
+    elif diagnosis.modes:
+        yield from _combination(fitted, diagnosis, solution)
+        yield from _posterior(fitted, diagnosis, solution)
         yield from _misfit(fitted, solution)
         yield from _clusters(fitted, solution)
 
@@ -72,8 +74,8 @@ def _solver(diagnostics: Diagnostics) -> Iterator[Notice]:
             )
 
 
-def _undetermined(fitted: Fitted, findings: Findings) -> Iterator[Notice]:
-    if (loose := spread_left(fitted, findings) >= UNDETERMINED).any():
+def _undetermined(fitted: Fitted, diagnosis: Diagnosis) -> Iterator[Notice]:
+    if (loose := spread_left(fitted, diagnosis) >= UNDETERMINED).any():
         yield Notice(
             "not_determined",
             f"The data do not determine {_names(fitted.experiment.parameters, loose)}: the "
@@ -105,12 +107,10 @@ def _paper(fitted: Fitted, solution: PaperSolution) -> Iterator[Notice]:
             "The distance is flat in some direction (V or W is singular), so the data do not "
             "determine every parameter and there is no standard error. Method 'bayes' shows which.",
         )
-    minima, objective = solution.minima, solution.distance.objective
+    minima, distance = solution.minima, solution.distance
     values = minima.value[minima.distinct]
-    noise = objective.weights @ fitted.eta.likelihood.variance(objective.target)
-    margin = max(
-        RIVAL_SHARE * minima.value[0], RIVAL_DEVIANCE * noise / fitted.physical.trials.sum()
-    )
+    noise = distance.weights @ distance.likelihood.variance(distance.values)
+    margin = max(RIVAL_SHARE * minima.value[0], RIVAL_DEVIANCE * noise / fitted.trials)
     if (rivals := int(np.sum(values <= minima.value[0] + margin))) > 1:
         yield Notice(
             "several_minima",
@@ -120,13 +120,13 @@ def _paper(fitted: Fitted, solution: PaperSolution) -> Iterator[Notice]:
 
 
 def _combination(
-    fitted: Fitted, findings: Findings, solution: PosteriorSolution
+    fitted: Fitted, diagnosis: Diagnosis, solution: PosteriorSolution
 ) -> Iterator[Notice]:
     """A long, thin ridge: far narrower across than any one parameter would suggest."""
-    box, draws = fitted.experiment.parameters, findings.modes[0].draws / findings.prior_sd
+    box, draws = fitted.experiment.parameters, diagnosis.modes[0].draws / diagnosis.prior_sd
     if len(box) < 2 or not draws.std(axis=0).all():
         return
-    if len(findings.modes) == 1 and not solution.survey.mean_fits:
+    if len(diagnosis.modes) == 1 and not solution.summary.mean_fits:
         yield Notice(
             "combination_not_determined",
             "The posterior is a curved ridge: the data determine only combinations of the "
@@ -150,8 +150,10 @@ def _combination(
         )
 
 
-def _posterior(fitted: Fitted, findings: Findings, solution: PosteriorSolution) -> Iterator[Notice]:
-    box, modes = fitted.experiment.parameters, findings.modes
+def _posterior(
+    fitted: Fitted, diagnosis: Diagnosis, solution: PosteriorSolution
+) -> Iterator[Notice]:
+    box, modes = fitted.experiment.parameters, diagnosis.modes
     if len(modes) > 1:
         each = "; ".join(f"{m.mass:.0%} near {_point(box, m.draws.mean(axis=0))}" for m in modes)
         yield Notice(
@@ -159,12 +161,12 @@ def _posterior(fitted: Fitted, findings: Findings, solution: PosteriorSolution) 
             f"The posterior has {len(modes)} separate modes: {each}. The estimate is a point of "
             "the heaviest, and the interval spans them.",
         )
-    firm = spread_left(fitted, findings) < UNDETERMINED
+    firm = spread_left(fitted, diagnosis) < UNDETERMINED
     room = np.minimum(fitted.estimate, 1 - fitted.estimate) / (modes[0].draws.std(axis=0) + 1e-12)
     yield from _boundary(box, firm & (room < EDGE_SDS), "the interval is cut off")
-    share = np.asarray(solution.survey.emulator_share)
+    share = np.asarray(solution.summary.emulator_share)
     if (limited := share > 0.5).any():
-        cure = "Narrower ranges" if findings.route else "More simulator runs"
+        cure = "Narrower ranges" if diagnosis.route else "More simulator runs"
         yield Notice(
             "emulator_limited",
             f"Up to {share.max():.0%} of the variance of {_names(box, limited)} comes from the "
@@ -173,14 +175,14 @@ def _posterior(fitted: Fitted, findings: Findings, solution: PosteriorSolution) 
 
 
 def _misfit(fitted: Fitted, solution: PosteriorSolution) -> Iterator[Notice]:
-    misfit, controls = solution.weighed.misfit, fitted.experiment.controls
+    misfit, controls = solution.term.misfit, fitted.experiment.controls
     if not misfit.p_value < MISFIT_LEVEL:
         return
     gap = fitted.unit * misfit.gap
     place = _point(controls, misfit.place)
     where = f"most clearly off near {place}, where it is " if place else ""
     meaning = "The estimate is the nearest fit, and need not be the true value."
-    if fitted.settings.method == "likelihood":
+    if fitted.method.trusts_simulator:
         meaning = f"Method {quoted('likelihood')} assumes that it does: use {quoted('bayes')}."
     yield Notice(
         "simulator_misfit",
@@ -192,7 +194,7 @@ def _misfit(fitted: Fitted, solution: PosteriorSolution) -> Iterator[Notice]:
 def _clusters(fitted: Fitted, solution: PosteriorSolution) -> Iterator[Notice]:
     clusters, freedom = (
         fitted.experiment.physical.clusters,
-        solution.weighed.term.loss.targets.freedom,
+        solution.term.targets.freedom,
     )
     if clusters is not None and freedom < FEW_CLUSTERS:
         yield Notice(

@@ -10,7 +10,7 @@ from typing import Any, get_args, get_origin
 
 import numpy as np
 
-from binarycal._fitting.findings import Route
+from binarycal._fitting.diagnosis import Route
 from binarycal._problem.options import Settings
 
 Point = dict[str, float]

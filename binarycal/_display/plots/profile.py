@@ -34,7 +34,7 @@ def profile(
     minima = np.reshape([list(m.parameters.values()) for m in found], (-1, len(box)))
     minima, depths = minima[:MOST_MINIMA], np.array([m.l2_distance for m in found[:MOST_MINIMA]])
 
-    fitted.simulator, fitted.backend  # noqa: B018  (a fit that lacks one is refused here)
+    fitted.simulator, fitted.domain()
     canvas = Canvas(ax, len(chosen))
     for axes, index in zip(canvas.axes, chosen, strict=True):
         variable = box.variables[index]

@@ -8,8 +8,8 @@ from jaxtyping import Bool, Float
 
 from binarycal._fitting.fitted import Fitted
 from binarycal._fitting.modes import Mode
-from binarycal._fitting.stages import Solution
-from binarycal._fitting.surfaces import FittedTable
+from binarycal._inference.solutions import Solution
+from binarycal._inference.surfaces import FittedTable
 
 # A parameter is undetermined if the data leave it this share of its prior SD.
 UNDETERMINED = 0.75
@@ -24,7 +24,7 @@ class Route:
     calls: int  # the points at which it was evaluated
 
 
-class Findings(NamedTuple):
+class Diagnosis(NamedTuple):
     solution: Solution
     modes: list[Mode]
     priors: dict[str, str]  # as text
@@ -35,12 +35,12 @@ class Findings(NamedTuple):
     jumps: list[str]  # the controls in which the function jumps, where the measure looks
 
 
-def spread_left(fitted: Fitted, findings: Findings) -> Float[np.ndarray, " parameters"]:
+def spread_left(fitted: Fitted, diagnosis: Diagnosis) -> Float[np.ndarray, " parameters"]:
     """Each SD as a share of the prior's, within the main mode. NaN where there is no SD."""
-    if findings.modes:
-        return findings.modes[0].draws.std(axis=0) / findings.prior_sd
-    return np.sqrt(np.diag(fitted.covariance)) / findings.prior_sd
+    if diagnosis.modes:
+        return diagnosis.modes[0].draws.std(axis=0) / diagnosis.prior_sd
+    return np.sqrt(np.diag(fitted.covariance)) / diagnosis.prior_sd
 
 
-def undetermined(fitted: Fitted, findings: Findings) -> Bool[np.ndarray, " parameters"]:
-    return ~(spread_left(fitted, findings) < UNDETERMINED) | (not findings.solution.converged)
+def undetermined(fitted: Fitted, diagnosis: Diagnosis) -> Bool[np.ndarray, " parameters"]:
+    return ~(spread_left(fitted, diagnosis) < UNDETERMINED) | (not diagnosis.solution.converged)

@@ -1,27 +1,20 @@
-"""The paper's estimator from end to end: cross-validate, fit both surfaces, minimise."""
+"""The paper's surfaces, with their hyperparameters chosen by cross-validation."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from binarycal._inference.backend import TRACED
 from binarycal._inference.choices import Rank
-from binarycal._inference.emulator import Emulator, Simulator, Theta, has_converged
-from binarycal._inference.minimise import Minima, batched, differentiable, on_boundary, search
-from binarycal._inference.objective import L2Objective, Matrix, fitted_distance, sandwich
-from binarycal._inference.points import Measure
-from binarycal._inference.sizes import parameter_count, resolve_rank, start_count
+from binarycal._inference.sizes import resolve_rank
 from binarycal._latent.crossvalidation import Criterion, cross_validate, random_folds
 from binarycal._latent.data import Data
 from binarycal._latent.evidence import tuning_sample
 from binarycal._latent.kernels import RBF, Kernel, Matern, as_leaf, rescaled
-from binarycal._latent.likelihoods import BINOMIAL, Likelihood
+from binarycal._latent.likelihoods import Likelihood
 from binarycal._latent.models import fit_gp, fit_klr
-from binarycal._latent.precision import precise
 from binarycal._latent.surface import Surface
 
 EXACT_ROWS = 2304
@@ -55,76 +48,6 @@ class Tuning(eqx.Module):
     kernel: Kernel = eqx.field(default_factory=Matern)
     folds: int = eqx.field(default=5, static=True)
     criterion: str | Criterion = eqx.field(default="log_loss", static=True)
-
-
-class Estimate(NamedTuple):
-    """θ̂ on the unit cube. The covariance is NaN where the theorem does not apply."""
-
-    theta: Theta
-    covariance: Matrix
-    minima: Minima
-    objective: L2Objective
-    physical: Surface
-    emulator: Emulator | None
-    converged: Bool[Array, ""]
-    at_boundary: Bool[Array, " parameters"]
-    singular: Bool[Array, ""]
-
-
-@precise()
-def estimate(
-    key: PRNGKeyArray,
-    physical: Data,
-    simulated: Data | Simulator,
-    *,
-    parameters: int | None = None,
-    measure: Measure = "uniform",
-    tuning: Tuning | None = None,
-    likelihood: Likelihood = BINOMIAL,
-    rank: Rank = "auto",
-) -> Estimate:
-    """The paper's θ̂ = argmin ∫ (η̂ − p̂)² dμ, and its covariance.
-
-    Derivatives of θ̂ reach the data and the hyperparameters; a choice from a grid is held fixed.
-
-    Args:
-        key: draws the folds.
-        physical: the real rows, on the unit cube.
-        simulated: runs at (x, θ), or a function p(x, theta).
-        parameters: the length of θ, which a function needs.
-        measure: "uniform" or "observed".
-        likelihood: `Binomial()` or `Poisson()`.
-        rank: "auto", "exact", or the number of centres.
-        tuning: grids or fixed hyperparameters.
-
-    Returns:
-        `theta`, `covariance`, `minima`, `objective`, the surfaces `physical` and `emulator`,
-        and the flags `converged`, `at_boundary` and `singular`.
-    """
-    tuning, (physical_key, emulator_key) = tuning or Tuning(), jax.random.split(key)
-    count = parameter_count(physical, simulated, parameters)
-    eta = fit_physical(physical_key, physical, tuning, likelihood, rank)
-    if isinstance(simulated, Data):
-        simulated = Emulator(fit_emulator(emulator_key, simulated, tuning, likelihood, rank))
-    return estimate_from(physical, eta, simulated, count, measure)
-
-
-def estimate_from(
-    physical: Data, eta: Surface, simulator: Simulator, parameters: int, measure: Measure
-) -> Estimate:
-    """The second half of `estimate`, once both surfaces are fitted."""
-    objective = fitted_distance(TRACED, physical, eta, simulator, measure).objective
-    starts, dtype = start_count(parameters), physical.inputs.dtype
-    minima = search(TRACED, batched(objective), parameters, starts, dtype)
-    theta = differentiable(objective, minima.theta[0])
-    spread = sandwich(objective, theta, physical.trials.sum(), eta.likelihood)
-    converged = minima.converged[0] & eta.converged & has_converged(simulator)
-    emulator = simulator if isinstance(simulator, Emulator) else None
-    at_boundary = on_boundary(theta)
-    covariance = jnp.where(converged & ~at_boundary.any(), spread.covariance, jnp.nan)
-    return Estimate(
-        theta, covariance, minima, objective, eta, emulator, converged, at_boundary, spread.singular
-    )
 
 
 def fit_physical(

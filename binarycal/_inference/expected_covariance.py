@@ -20,7 +20,7 @@ AtDraws = Float[Array, "draws nodes"]
 RIDGE = 1e-11  # of the noise, so that a direction with no information can be inverted
 
 
-class Outlook(eqx.Module):
+class ExpectedCovariance(eqx.Module):
     slopes: Float[Array, "draws nodes parameters"]  # of the simulator
     variance: AtDraws  # of one trial
     trials: AtNodes  # so far
@@ -48,17 +48,16 @@ class Outlook(eqx.Module):
         return root.T @ root
 
 
-class OnRows(Outlook):
+class OnRows(ExpectedCovariance):
     """The loss weighs settings by their trials: the likelihood, or the observed measure."""
 
-    deviance: bool = eqx.field(static=True)
+    contrast: AtDraws  # the loss's `contrast_slope`
 
     def _weighed(self, trials: AtNodes) -> tuple[AtDraws, Matrices]:
-        contrast = 1 / self.variance if self.deviance else jnp.ones_like(self.variance)
-        return trials * contrast, self._sum(trials * contrast**2 * self.variance)
+        return trials * self.contrast, self._sum(trials * self.contrast**2 * self.variance)
 
 
-class OnMeasure(Outlook):
+class OnMeasure(ExpectedCovariance):
     """The measure is fixed, and the trials change only the noise of `debiased_targets`."""
 
     nodes: Nodes
@@ -82,12 +81,12 @@ class OnMeasure(Outlook):
         return self.weights + 0 * self.variance, noise
 
 
-def expected_covariances(outlook: Outlook, more: AtNodes) -> Matrices:
-    return outlook.covariances(more)
+def expected_covariances(expected: ExpectedCovariance, more: AtNodes) -> Matrices:
+    return expected.covariances(more)
 
 
-def vagueness(
-    outlook: Outlook, more: AtNodes, wanted: Bool[Array, " parameters"]
+def log_size(
+    expected: ExpectedCovariance, more: AtNodes, wanted: Bool[Array, " parameters"]
 ) -> tuple[Float[Array, ""], AtNodes]:
     """The mean log size of the wanted parameters' covariance, and its gradient in `more`.
 
@@ -97,7 +96,7 @@ def vagueness(
 
     def size(more: AtNodes) -> Float[Array, ""]:
         blocks = jnp.where(
-            jnp.outer(wanted, wanted), outlook.covariances(more), jnp.eye(len(wanted))
+            jnp.outer(wanted, wanted), expected.covariances(more), jnp.eye(len(wanted))
         )
         marginal = jnp.log(jnp.diagonal(blocks, axis1=1, axis2=2)).sum(axis=1)
         return jnp.mean(marginal + jax.vmap(linalg.log_determinant)(blocks)) / (2 * wanted.sum())

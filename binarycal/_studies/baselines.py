@@ -1,4 +1,4 @@
-"""The paper's baseline: the θ at which a random forest misclassifies the fewest physical points."""
+"""The guesses that a study compares the methods with."""
 
 import numpy as np
 from jaxtyping import Float
@@ -7,7 +7,12 @@ from binarycal._inference.points import sobol_points
 from binarycal._studies.replicates import Replicate
 
 
-def naive_estimate(replicate: Replicate, seed: int) -> Float[np.ndarray, " parameters"]:
+def centre(replicate: Replicate, seed: int) -> Float[np.ndarray, " parameters"]:
+    return np.full(len(replicate.truth), 0.5)
+
+
+def naive(replicate: Replicate, seed: int) -> Float[np.ndarray, " parameters"]:
+    """The paper's: the θ at which a random forest misclassifies the fewest physical points."""
     from sklearn.ensemble import RandomForestClassifier
 
     physical, runs, count = replicate.physical, replicate.simulated, len(replicate.truth)
@@ -17,3 +22,6 @@ def naive_estimate(replicate: Replicate, seed: int) -> Float[np.ndarray, " param
     x = np.tile(physical.inputs, (len(grid), 1))
     predicted = forest.predict(np.hstack([x, np.repeat(grid, len(physical), axis=0)]))
     return grid[(predicted.reshape(len(grid), -1) != physical.outcomes).sum(axis=1).argmin()]
+
+
+BASELINES = {"centre": centre, "naive": naive}

@@ -4,19 +4,21 @@ import math
 from collections.abc import Container
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from binarycal._fitting.exports import log_terms
 from binarycal._fitting.fitted import Fitted
-from binarycal._fitting.host import HOST
-from binarycal._inference.curves import Curve
-from binarycal._inference.dependence import INDEPENDENT
-from binarycal._inference.outlook import OnMeasure, OnRows, Outlook
+from binarycal._inference.domain import Domain
+from binarycal._inference.emulator import AtNodes, Nodes, Theta, Thetas
+from binarycal._inference.expansion import linearised
+from binarycal._inference.expected_covariance import ExpectedCovariance, OnMeasure, OnRows
 from binarycal._inference.points import sobol_points
-from binarycal._inference.tangent import RANGE_PRECISION
-from binarycal._inference.weighing import Weighed, loss_targets, secants
+from binarycal._inference.sandwich_axes import RANGE_PRECISION
+from binarycal._inference.simulators import Simulator
 from binarycal._latent.surface import Surface
-from binarycal._problem.function import Direct
+from binarycal._runtime.compiling import compiled
 
 Points = Float[np.ndarray, "points dim"]
 
@@ -26,22 +28,22 @@ MOST_VALUES = 101  # of one control
 LEAST_VARIANCE = 1e-3  # of the mean one: a setting where p is all but 0 is not worth the world
 
 
-class Prospects(NamedTuple):
-    outlook: Outlook
+class TrialValue(NamedTuple):
+    expected: ExpectedCovariance
     theta: Points  # the draws, on the unit cube
     node: Int[np.ndarray, "settings outcomes"]  # at which each setting's trials count
     worth: Float[np.ndarray, "settings outcomes"]  # of one trial there, as an independent one
 
     def at_nodes(self, trials: Float[np.ndarray, " settings"]) -> np.ndarray:
         counted = (self.worth * trials[:, None]).ravel()
-        return np.bincount(self.node.ravel(), counted, len(self.outlook.trials))
+        return np.bincount(self.node.ravel(), counted, len(self.expected.trials))
 
 
 def possible_settings(fitted: Fitted) -> Points:
     """A grid of round values of the named controls; or the table's own, if a function needs it."""
-    inputs, simulator = fitted.experiment.inputs, _anywhere(fitted)
-    if isinstance(simulator, Direct) and simulator.only_settings:
-        own = np.unique(simulator.settings[:, inputs.x_columns], axis=0)
+    inputs = fitted.experiment.inputs
+    if fitted.simulator.anywhere().only_settings:
+        own = np.unique(fitted.experiment.physical.inputs[:, inputs.x_columns], axis=0)
         return own[np.unique(np.linspace(0, len(own) - 1, 2 * PLACES).astype(int))]
     if not (variables := inputs.among(inputs.x_columns).variables):
         return np.empty((1, 0))
@@ -55,10 +57,9 @@ def possible_settings(fitted: Fitted) -> Points:
     return np.unique(np.column_stack(columns), axis=0)
 
 
-def prospects(fitted: Fitted, settings: Points, with_prior: Container[str]) -> Prospects:
-    inputs, backend, weighed = fitted.experiment.inputs, fitted.backend, fitted.weighed(fitted.best)
-    term: Any = weighed.term
-    targets, deviance = term.loss.targets, term.loss.deviance
+def trial_value(fitted: Fitted, settings: Points, with_prior: Container[str]) -> TrialValue:
+    term: Any = fitted.term
+    inputs, targets = fitted.experiment.inputs, term.targets
     any_theta = inputs.among(inputs.theta_columns).place(
         np.zeros((len(settings), len(inputs.theta_columns)))
     )
@@ -66,7 +67,7 @@ def prospects(fitted: Fitted, settings: Points, with_prior: Container[str]) -> P
     places = inputs.controls.to_unit(points.reshape(-1, len(inputs.controls)))
     nodes, weights, trials = targets.nodes, targets.weights, targets.trials
     worth = np.full(len(places), fitted.unit / fitted.divisors[0])
-    if on_rows := deviance or fitted.settings.measure == "observed":
+    if fitted.weighs_rows:
         node, spare = len(nodes) + np.arange(len(places)), (0, len(places))
         nodes, trials = np.vstack([nodes, places]), np.pad(trials, spare)
         weights = np.pad(weights, spare, constant_values=1.0)
@@ -74,28 +75,34 @@ def prospects(fitted: Fitted, settings: Points, with_prior: Container[str]) -> P
         node = np.linalg.norm(places[:, None] - nodes, axis=-1).argmin(axis=1)
         worth *= (np.abs(places - 0.5) <= 0.501).all(axis=1)
 
-    theta = backend.snapped(_representative(fitted))
-    curve, values = backend.bind(_anywhere(fitted), nodes, weights)
-    means, slopes = map(np.array, zip(*(secants(backend, values, t) for t in theta), strict=True))
-    smoothed, latent, error = HOST.call(_at_nodes, fitted.eta, curve, fitted.best)
-    variance = term.loss.likelihood.variance(means + term.belief * (smoothed - means))
-    sizes, axes = np.linalg.eigh(error)
-    shared: Any = (
-        slopes,
-        variance + LEAST_VARIANCE * variance.mean(),
-        trials,
-        (axes * sizes.clip(0) ** 0.5)[:, -DIRECTIONS:],
-        np.asarray(_excess(fitted, targets, slopes[:, : len(targets.nodes)])),
-        _prior_precision(fitted, weighed, with_prior),
+    theta = inputs.parameters.snapped(_representative(fitted))
+    at = compiled(_at_nodes)(
+        eta=fitted.eta,
+        simulator=fitted.simulator.anywhere().on_cube(),
+        domain=fitted.domain(),
+        nodes=nodes,
+        weights=weights,
+        best=fitted.best,
+        theta=theta,
     )
-    kind, own = (OnRows, [deviance]) if on_rows else (OnMeasure, [nodes, weights, latent])
-    outlook: Outlook = kind(*shared, *own)
-    return Prospects(outlook, theta, *(a.reshape(len(settings), -1) for a in (node, worth)))
-
-
-def _anywhere(fitted: Fitted) -> Any:
-    simulator = fitted.simulator
-    return simulator.under("uniform") if isinstance(simulator, Direct) else simulator
+    variance = term.loss.likelihood.variance(at.means + term.belief * (at.smoothed - at.means))
+    variance += LEAST_VARIANCE * variance.mean()
+    sizes, axes = np.linalg.eigh(at.error)
+    shared: dict[str, Any] = {
+        "slopes": at.slopes,
+        "variance": variance,
+        "trials": trials,
+        "error": (axes * sizes.clip(0) ** 0.5)[:, -DIRECTIONS:],
+        "excess": np.asarray(_excess(fitted, targets, at.slopes[:, : len(targets.nodes)])),
+        "prior_precision": _prior_precision(fitted, with_prior),
+    }
+    expected: ExpectedCovariance
+    if fitted.weighs_rows:
+        contrast = 1 / variance if fitted.method.trusts_simulator else np.ones_like(variance)
+        expected = OnRows(**shared, contrast=contrast)
+    else:
+        expected = OnMeasure(**shared, nodes=nodes, weights=weights, latent=at.latent)
+    return TrialValue(expected, theta, *(a.reshape(len(settings), -1) for a in (node, worth)))
 
 
 def _representative(fitted: Fitted) -> Points:
@@ -105,33 +112,49 @@ def _representative(fitted: Fitted) -> Points:
     return draws[order[((np.arange(DRAWS) + 0.5) / DRAWS * len(draws)).astype(int)]]
 
 
-def _at_nodes(eta: Surface, curve: Curve, best: Array) -> tuple[Array, Array, Array]:
-    nodes = curve.nodes
-    return eta(nodes), eta.latent_covariance(nodes, nodes), curve.covariance(best)
+class _AtNodes(NamedTuple):
+    means: Float[Array, "draws nodes"]
+    slopes: Float[Array, "draws nodes parameters"]
+    smoothed: AtNodes
+    latent: Float[Array, "nodes nodes"]  # the covariance of η̂'s latent values
+    error: Float[Array, "nodes nodes"]  # that of the simulator at θ̂
+
+
+def _at_nodes(
+    eta: Surface,
+    simulator: Simulator,
+    domain: Domain,
+    nodes: Nodes,
+    weights: AtNodes,
+    best: Theta,
+    theta: Thetas,
+) -> _AtNodes:
+    curve = simulator.at(nodes, weights)
+    means, slopes = jax.vmap(lambda each: linearised(curve, domain, each))(theta)
+    latent = eta.latent_covariance(nodes, nodes)
+    return _AtNodes(means, slopes, eta(nodes), latent, curve.covariance(best))
 
 
 def _excess(fitted: Fitted, targets: Any, slopes: Float[np.ndarray, "draws nodes dim"]) -> float:
     """The noise so far over that of independent trials, in the mean over directions."""
     if fitted.experiment.physical.clusters is None:
         return 1.0
-    method, measure = (
-        fitted.settings.method,
-        fitted.experiment.controls.measure(fitted.settings.measure),
-    )
-    plain = HOST.call(loss_targets, fitted.physical, fitted.eta, method, measure, INDEPENDENT)
+    plain = fitted.losses(clustered=False).targets
     real, least = (np.mean(slopes.swapaxes(1, 2) @ t.noise @ slopes, 0) for t in (targets, plain))
     inverse = np.linalg.pinv(least, 1e-9, hermitian=True)
     return max(float(np.trace(inverse @ real) / max(np.trace(inverse @ least), 1)), 1.0)
 
 
-def _prior_precision(fitted: Fitted, weighed: Weighed, with_prior: Container[str]) -> np.ndarray:
+def _prior_precision(fitted: Fitted, with_prior: Container[str]) -> np.ndarray:
     """A result does not keep its priors. Their curvature is what the term leaves of the density."""
     given = np.array([name in with_prior for name in fitted.experiment.parameters.names])
     precision = np.full(len(given), RANGE_PRECISION, float)
     if given.any():
         rows = slice(None, None, max(len(fitted.flat_draws) // 256, 1))
         draws = fitted.flat_draws[rows]
-        log_prior = fitted.log_density.ravel()[rows] - weighed.log_term(draws)
+        log_prior = fitted.log_density.ravel()[rows] - compiled(log_terms)(
+            fitted.term, fitted.simulator.on_cube(), fitted.experiment.parameters.snapped(draws)
+        )
         centred = (draws - draws.mean(axis=0))[:, given]
         terms = np.column_stack([-0.5 * centred**2, centred, np.ones(len(draws))])
         precision[given] = np.linalg.lstsq(terms, log_prior)[0][: given.sum()].clip(RANGE_PRECISION)

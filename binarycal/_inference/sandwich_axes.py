@@ -4,16 +4,17 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from binarycal._inference.dependence import widening
 from binarycal._inference.emulator import AtNodes
+from binarycal._inference.expansion import Expansion
 from binarycal._inference.loss import Loss
+from binarycal._inference.targets import Targets
 from binarycal._latent import linalg
 
 RANGE_PRECISION = 12  # that of the uniform distribution on the cube
 LEAST_NOISE = 0.005  # of the noisiest direction's: no direction is trusted to be quieter
 
 
-class Tangent(eqx.Module):
+class SandwichAxes(eqx.Module):
     """The sandwich at θ̂, V⁻¹ S V⁻¹, as a correction of the temperature.
 
     For a step a, the plain term is (aᵀVa)² / aᵀSa. By Cauchy–Schwarz that is less than the
@@ -25,20 +26,11 @@ class Tangent(eqx.Module):
     noise: Float[Array, " parameters"]  # the eigenvalues of S, in the same axes
 
     @classmethod
-    def at(
-        cls, loss: Loss, mean: AtNodes, slope: Float[Array, "nodes parameters"], error: Array
-    ) -> "Tangent":
-        """`slope` is the curve's derivative at θ̂, and `error` its covariance there."""
-        targets = loss.targets
-        contrast = jnp.ones_like(mean)
-        if loss.deviance:
-            contrast /= jnp.maximum(loss.likelihood.variance(mean), 1e-6)
-        metric = targets.weights * contrast
-        score, contrasts = slope.T * metric, slope.T * contrast
-        curvature, noise = score @ slope, contrasts @ targets.noise @ contrasts.T
-        if loss.deviance and not loss.clustered:  # so that an exact simulator gives Bayes' rule
-            noise = curvature * widening(targets.freedom) / targets.trials.sum()
-        noise += score @ error @ score.T
+    def at(cls, loss: Loss, targets: Targets, best: Expansion) -> "SandwichAxes":
+        metric = loss.weights * loss.contrast_slope(best.mean)
+        score = best.slope.T * metric
+        curvature = score @ best.slope
+        noise = loss.score_noise(targets, best.mean, best.slope) + score @ best.error @ score.T
         steepness, axes = linalg.spectrum(curvature)
         steepness = jnp.maximum(steepness, 1e-6 * steepness[-1] + 1e-30)
         whitener = axes.T / jnp.sqrt(steepness)[:, None]

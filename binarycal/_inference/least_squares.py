@@ -8,32 +8,26 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from binarycal._inference.emulator import AtNodes, Theta
-from binarycal._inference.tangent import RANGE_PRECISION
+from binarycal._inference.emulator import AtNodes
+from binarycal._inference.expansion import Expansion
+from binarycal._inference.sandwich_axes import RANGE_PRECISION
 from binarycal._inference.targets import Targets
 from binarycal._latent import linalg
 
 LEAST_VARIANCE = 0.02  # of the average trial's, added to each: near 0 and 1 it is known too roughly
 
 
-class Agreement(eqx.Module):
+class LeastSquares(eqx.Module):
+    """χ² = rᵀ(noise + error)⁻¹r for the residuals r: Aitken's generalised least squares."""
+
     whitener: Float[Array, "nodes nodes"]  # of the physical noise plus the emulator's error at θ̂
     residual: AtNodes  # at θ̂, whitened
     excess: Float[Array, ""]  # of χ² at θ̂, over that of a typical draw
-    error: Float[Array, "nodes nodes"]
     weight: Float[Array, ""]  # in the term, from 0 to 1
 
     @classmethod
-    def at(
-        cls,
-        targets: Targets,
-        best: Theta,
-        mean: AtNodes,
-        slope: Float[Array, "nodes parameters"],
-        error: Float[Array, "nodes nodes"],
-        weight: Float[Array, ""],
-    ) -> "Agreement":
-        """`mean`, `slope` and `error` are the curve's at `best`."""
+    def at(cls, targets: Targets, expansion: Expansion, weight: Float[Array, ""]) -> "LeastSquares":
+        best, mean, slope, error = expansion.theta, expansion.mean, expansion.slope, expansion.error
         used = targets.trials > 0
         least = LEAST_VARIANCE * targets.information.sum() / targets.trials.sum()
         rounding = 100 * jnp.finfo(mean.dtype).eps * jnp.diagonal(error).max()
@@ -47,7 +41,7 @@ class Agreement(eqx.Module):
         root = linalg.whitener(curvature + ridge * linalg.identity(curvature))
         moved = slope @ ((best + root @ (residual @ slope) @ root).clip(0, 1) - best)
         excess = jnp.maximum(moved @ (2 * residual - moved) - len(best), 0.0)
-        return cls(whitener, residual, excess, error, weight)
+        return cls(whitener, residual, excess, weight)
 
     def rise(self, gap: AtNodes) -> Float[Array, ""]:
         """That of χ² over a typical draw's, when the curve is `gap` from where it is at θ̂."""
