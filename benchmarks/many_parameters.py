@@ -3,16 +3,15 @@
     python benchmarks/many_parameters.py WHO [REPLICATES [SEED [PROBLEM ...]]]
     python benchmarks/many_parameters.py table
 
-WHO is `ours`; `exact`, which has the simulator's formula; `sbi`, which must be installed; or
-`released`, for which PYTHONPATH must lead to a checkout of beb09d0.
+WHO is `ours`; `exact`, which has the simulator's formula; or `sbi`, which must be installed.
 Each writes its replicates under out/many_parameters, and `table` compares them on those they share.
 """
 
-import importlib
 import sys
 import time
 import warnings
 
+import jax
 import numpy as np
 import pandas as pd
 import realistic
@@ -47,20 +46,6 @@ def by_binarycal(name, runs):
     return fit
 
 
-def train_released_once():
-    """That release cannot reuse an emulator, and would train the same one each time."""
-    stages = importlib.import_module("binarycal._workflows.stages")
-    real, kept = stages.fit_surface, {}
-
-    def remembered(key, table, *arguments, **options):
-        known = table.inputs.tobytes(), table.outcomes.tobytes()
-        if known not in kept:
-            kept[known] = real(key, table, *arguments, **options)
-        return kept[known]
-
-    stages.fit_surface = remembered
-
-
 def by_sbi(name, runs):
     """`NRE_A` with its defaults learns p(y | x, θ) / p(y). Our SMC samples its posterior.
 
@@ -71,8 +56,10 @@ def by_sbi(name, runs):
     from sbi.inference import NRE_A
     from sbi.utils import BoxUniform
 
-    from binarycal._fitting.host import HOST
-    from binarycal._inference.sampler import sample
+    from binarycal._inference.domain import Domain
+    from binarycal._inference.prior import Prior
+    from binarycal._inference.samples import visitor
+    from binarycal._inference.solutions import sample
 
     torch.manual_seed(0)
     torch.set_num_threads(1)
@@ -82,25 +69,34 @@ def by_sbi(name, runs):
     )
     ratio = trainer.append_simulations(values[:, :-1], values[:, -1:]).train().eval()
 
-    def fit(physical):
-        def log_term(theta):
-            x = np.tile(realistic.X, (len(theta), 1))
-            points = torch.tensor(
-                np.hstack([x, np.repeat(theta, realistic.SETTINGS, axis=0)]), dtype=torch.float32
+    def log_terms(theta, y, n):
+        flat = np.reshape(theta, (-1, count))
+        points = np.hstack(
+            [np.tile(realistic.X, (len(flat), 1)), np.repeat(flat, len(realistic.X), 0)]
+        )
+        points = torch.tensor(points, dtype=torch.float32)
+        with torch.no_grad():
+            no, yes = (
+                ratio(points, torch.full((len(points), 1), y)).reshape(len(flat), -1).numpy()
+                for y in (0.0, 1.0)
             )
-            with torch.no_grad():
-                no, yes = (
-                    ratio(points, torch.full((len(points), 1), y)).reshape(len(theta), -1).numpy()
-                    for y in (0.0, 1.0)
-                )
-            logit = yes - no + np.log(runs.y.mean() / (1 - runs.y.mean()))
-            return logit @ physical["y"] - np.logaddexp(0, logit) @ physical["n"]
+        logit = yes - no + np.log(runs.y.mean() / (1 - runs.y.mean()))
+        found = logit @ np.ravel(y) - np.logaddexp(0, logit) @ np.ravel(n)
+        return found.reshape(theta.shape[:-1]).astype(theta.dtype)
 
-        with np.errstate(all="ignore"):
-            found = sample(
-                HOST, np.random.default_rng(0), log_term, None, np.full((1, count), 0.5), 512
-            )
-        draws = found.draws.reshape(-1, count)
+    @jax.jit
+    def draw(y, n):
+        def log_term(theta):
+            number = jax.ShapeDtypeStruct((), theta.dtype)
+            return jax.pure_callback(log_terms, number, theta, y, n, vmap_method="expand_dims")
+
+        prior, middle = Prior(Domain.cube(count)), jax.numpy.full((1, count), 0.5)
+        return sample(
+            jax.random.key(0), visitor(log_term, prior, middle[0]), prior, middle, 512
+        ).draws
+
+    def fit(physical):
+        draws = np.reshape(draw(*(np.asarray(physical[c], float) for c in "yn")), (-1, count))
         return draws.mean(axis=0), draws, [True] * count
 
     return fit
@@ -157,7 +153,7 @@ def tabulate():
     rows = []
     for name in realistic.PROBLEMS:
         rows.append(summary(name, ours := pd.read_csv(FOLDER / f"ours-{name}.csv")))
-        for who in ("released", "sbi", "exact"):
+        for who in ("sbi", "exact"):
             if (path := FOLDER / f"{who}-{name}.csv").exists():
                 rows[-1][f"error over {who}"], rows[-1][f"CPU: ours, {who}"] = compared(
                     ours, pd.read_csv(path)
@@ -170,9 +166,6 @@ if __name__ == "__main__":
     if WHO == "table":
         sys.exit(tabulate())
     warnings.simplefilter("ignore")
-    bc.enable_cache()  # beb09d0 has none unless asked
-    if WHO == "released":
-        train_released_once()
     replicates, seed = (*map(int, given[:2]), *(REPLICATES, SEED)[len(given) :])
     FOLDER.mkdir(parents=True, exist_ok=True)
     for name in given[2:] or realistic.PROBLEMS:

@@ -1,6 +1,6 @@
 """Whole calibrations, one GP fit and the whole command, each beside its peer in the same run.
 
-    python benchmarks/speed.py [warm] [gp] [command] [propose] [rate]
+    python benchmarks/speed.py [warm] [gp] [command] [edit] [calls] [propose] [rate]
 
 It runs on JAX's default device. Run nothing else meanwhile.
 """
@@ -18,21 +18,24 @@ from collections.abc import Callable
 from pathlib import Path
 from statistics import median
 from typing import Any
+from unittest import mock
 
 import jax
 import numpy as np
+import numpyro
+import numpyro.distributions as dist
 import sklearn_peer
 from common import markdown
+from numpyro.infer import MCMC, NUTS
 from sklearn.gaussian_process import GaussianProcessClassifier, kernels
 from threadpoolctl import threadpool_limits
 
 import binarycal as bc
 from binarycal._examples.catalogue import problem_tables
-from binarycal._fitting.surfaces import fit_network
 from binarycal._latent.models import make_basis, pick_centres
 from binarycal._latent.network import layer_shapes
-from binarycal._latent.training import DEPTH, Effort
-from binarycal._runtime.compiling import compiled, computing, key_from
+from binarycal._latent.training import DEPTH, Effort, learn_network
+from binarycal._runtime.compiling import Compiled, compiled, computing, key_from
 from binarycal._studies.problems import PROBLEMS
 
 # problem, physical points, runs, data sets (scikit-learn is slow on the largest)
@@ -73,29 +76,31 @@ def columns(given: dict) -> list[np.ndarray]:
 
 
 def warm() -> None:
-    rows, peer_total = [], 0.0
+    rows, peer_total, totals = [], 0.0, {"paper": 0.0, "bayes": 0.0}
     for name, points, runs, count in SIZES:
         sets = [problem_tables(name, points, runs, 7000 + i)[0] for i in range(count + 1)]
         truth = np.array([*PROBLEMS[name].truth.values()])
 
-        def line(results: list, truth: np.ndarray = truth) -> tuple[float, str]:
+        def summed(results: list, truth: np.ndarray = truth) -> tuple[float, str]:
             seconds = np.mean([result[0] for result in results])
             return seconds, f"{np.sqrt(np.mean([(r[1] - truth) ** 2 for r in results])):.2f}"
 
         peer, error = at_best_threads(
-            lambda sets=sets: line([timed(sklearn_peer.calibrate, *columns(s)) for s in sets[1:]])
+            lambda sets=sets: summed([timed(sklearn_peer.calibrate, *columns(s)) for s in sets[1:]])
         )
         row = {"size": f"{points}, {runs}", "scikit-learn": f"{peer:.1f} s, error {error}"}
         peer_total += peer
         for method in ("paper", "bayes"):
             fits = [timed(bc.calibrate, **given, method=method, progress=False) for given in sets]
-            ours, error = line([(t, np.array([*fit.estimate.values()])) for t, fit in fits[1:]])
+            ours, error = summed([(t, np.array([*fit.estimate.values()])) for t, fit in fits[1:]])
+            totals[method] += ours
             row[method] = f"{ours:.3f} s ({peer / ours:.0f}×), error {error}"
             row[f"{method}, compiling"] = f"{fits[0][0] - ours:.0f} s"
         rows.append(row)
         print(row, file=sys.stderr, flush=True)
     print(markdown(rows), flush=True)
-    for method in ("paper", "bayes"):
+    for method, total in totals.items():
+        print(f"A fit at all four sizes, {method}: {total:.2f} s, {peer_total / total:.0f}×")
         seconds = 0.0
         for name, points, runs, _ in SIZES:
             study = functools.partial(
@@ -160,15 +165,64 @@ def command() -> None:
     print(f"The scikit-learn script: {peer:.1f} s")
     print(f"The command, first run ever: {first:.1f} s ({first / peer:.2f} times the script)")
     print(f"The command, later runs: {later:.1f} s ({later / peer:.2f} times the script)")
-    physical, edits = given["physical"], []
-    names = {"outcome": "y", "controls": {"x": (0, 1)}, "parameters": {"a": (-3, 3), "b": (-3, 3)}}
+
+
+LINE = {"outcome": "y", "controls": {"x": (0, 1)}, "parameters": {"a": (-3, 3), "b": (-3, 3)}}
+
+
+def line(x: jax.Array, theta: jax.Array, power: int = 1) -> jax.Array:
+    return jax.nn.sigmoid(theta[0] + theta[1] * x[0] ** power)
+
+
+def edit() -> None:
+    """A function of two parameters is changed and fitted again, in a running process."""
+    physical = problem_tables("example1", 50, 400, 7000)[0]["physical"]
+
+    def by_nuts(function: Callable) -> dict:
+        def model() -> None:
+            theta = numpyro.sample("theta", dist.Uniform(-3, 3).expand([2]))
+            chance = function([physical.x.to_numpy()], theta)
+            numpyro.sample("y", dist.Bernoulli(chance), obs=physical.y.to_numpy())
+
+        with jax.enable_x64():
+            chain = MCMC(NUTS(model), num_warmup=500, num_samples=2048, progress_bar=False)
+            chain.run(jax.random.key(0))
+            return chain.get_samples()
+
+    times = []
     for power in range(1, 7):
+        edited = functools.partial(line, power=power)
+        fitting = functools.partial(bc.calibrate, physical, edited, **LINE, progress=False)
+        times.append([timed(fitting)[0], timed(by_nuts, edited)[0], timed(fitting)[0]])
+    ours, nuts, again = np.median(times[1:], axis=0)
+    print(f"An edited function: {ours:.1f} s, {ours / nuts:.2f} times NUTS's {nuts:.1f} s")
+    print(f"The same function again: {again:.2f} s")
 
-        def edited(x: jax.Array, theta: jax.Array, power: int = power) -> jax.Array:
-            return jax.nn.sigmoid(theta[0] + theta[1] * x[0] ** power)
 
-        edits.append(timed(bc.calibrate, physical, edited, **names, progress=False)[0])
-    print(f"An edited function: {median(edits[1:]):.2f} s ({median(edits[1:]) / peer:.2f} times)")
+def calls() -> None:
+    """On a GPU, each call is a round trip, and each array that goes in or out is a transfer."""
+    tables = problem_tables("example1", 50, 400, 7000)[0] | {"progress": False}
+    fits = {
+        "runs": functools.partial(bc.calibrate, **tables),
+        "grouped runs": functools.partial(bc.example, "putting", progress=False),
+        "a function": functools.partial(
+            bc.calibrate, tables["physical"], line, **LINE, progress=False
+        ),
+    }
+    real, arrays = Compiled.__call__, []
+
+    def counted(self: Compiled, *positional: Any, **named: Any) -> Any:
+        result = real(self, *positional, **named)
+        arrays.append(
+            sum(hasattr(a, "shape") for a in jax.tree.leaves((positional, named, result)))
+        )
+        return result
+
+    with mock.patch.object(Compiled, "__call__", counted):
+        for name, fit in fits.items():
+            arrays.clear()
+            fit()
+            print(f"A fit with {name}: {len(arrays)} compiled calls, {sum(arrays)} transfers")
 
 
 def propose() -> None:
@@ -195,7 +249,9 @@ def rate() -> None:
         f"Newton step: {reached:.0f} GFLOP/s, {reached / peak:.0%} of a large product's {peak:.0f}"
     )
     effort = Effort.at(rows, 5)
-    seconds = typical(fit_network, key_from(0), data, bc.core.Binomial(), effort, repeats=2)
+    seconds = typical(
+        compiled(learn_network), key_from(0), data, bc.core.Binomial(), effort, repeats=2
+    )
     # Forward and backward, each weight takes six operations for each row of a batch.
     weights = sum(a * b for a, b in layer_shapes(5, effort.width, DEPTH))
     work = 6 * weights * effort.batch * effort.members * effort.rounds * effort.steps
@@ -210,7 +266,7 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore")
     bc.enable_cache(False)  # so that the times to compile are real
     print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}, {os.cpu_count()} cores")
-    parts = {part.__name__: part for part in (gp, rate, command, warm, propose)}
+    parts = {part.__name__: part for part in (gp, rate, command, edit, warm, propose, calls)}
     for chosen in sys.argv[1:] or parts:
         parts[chosen]()
         sys.stdout.flush()

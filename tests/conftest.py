@@ -24,11 +24,11 @@ gc.set_threshold(200_000, 20, 50)  # tracing makes millions of objects, and most
 @pytest.fixture
 def compiles(monkeypatch, caplog):
     """Call it to start counting. Its result lists what any thread has since compiled or loaded."""
-    from binarycal._runtime.compiling import Program
+    from binarycal._runtime.compiling import Compiled
 
     def start():
-        built, build = [], Program._build
-        monkeypatch.setattr(Program, "_build", lambda *given: built.append(given) or build(*given))
+        built, build = [], Compiled._build
+        monkeypatch.setattr(Compiled, "_build", lambda *given: built.append(given) or build(*given))
         jax.config.update("jax_log_compiles", True)
         return lambda: built + caplog.records
 

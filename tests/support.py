@@ -68,3 +68,16 @@ def assert_agree(first, second, share=0.1):
         a, b = figures(first, name), figures(second, name)
         for key in ("estimate", "lower", "upper"):
             assert abs(a[key] - b[key]) <= share * a["sd"], (name, key, a, b)
+
+
+def spoil(monkeypatch, stage, change):
+    """Pass what a stage of the engine gives through `change`."""
+    from binarycal._runtime.compiling import Compiled
+
+    call = Compiled.__call__
+
+    def spoilt(self, *positional, **named):
+        found = call(self, *positional, **named)
+        return change(found) if self._function.__name__ == stage else found
+
+    monkeypatch.setattr(Compiled, "__call__", spoilt)

@@ -58,11 +58,11 @@ def to_steer_by(fitted: Fitted) -> Fitted:
     fitted.domain()  # a fit that lacks its constraint is refused here
     if not fitted.method.has_posterior:
         options = Options.among(vars(fitted.settings) | {"constraint": None, "method": "bayes"})
-        # Runs get the default's emulator; a tabulated function lends its table.
-        lent = fitted.function.given if fitted.function else fitted.simulator and fitted
-        fitted, _ = fit_experiment(
-            fitted.experiment, options, None if fitted.experiment.simulated else lent
-        )
+        fitted.simulator  # noqa: B018  (and one that lacks its function)
+        # Runs get the default's emulator, and a tabulated function lends its table.
+        lent = None if fitted.experiment.simulated else fitted
+        given = fitted.function.given if fitted.function else lent
+        fitted, _ = fit_experiment(fitted.experiment, options, given)
     if not fitted.draws.size:
         raise InputError(
             "The sampler failed, so there is nothing to steer by. Use a design instead."

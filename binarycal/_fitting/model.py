@@ -82,11 +82,11 @@ class Model:
     def losses(self, criterion: Criterion | None = None, clustered: bool = True) -> Losses:
         table = observations(self.experiment, self.unit)
         return compiled(make_losses)(
-            criterion or self.method.criterion(),
-            table if clustered else replace(table, clusters=None),
-            self.eta,
-            np.asarray(self.divisors[0], float),
-            np.asarray(self.freedom if clustered else np.inf, float),
+            criterion=criterion or self.method.criterion(),
+            table=table if clustered else replace(table, clusters=None),
+            eta=self.eta,
+            divisor=np.asarray(self.divisors[0], float),
+            freedom=np.asarray(self.freedom if clustered else np.inf, float),
         )
 
     @functools.cached_property

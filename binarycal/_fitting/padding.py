@@ -21,7 +21,8 @@ def observations(experiment: Experiment, unit: float) -> Observations:
     if rows.clusters is not None:
         row, cluster, outcomes, trials = rows.clusters
         columns = row, cluster % GROUPS, outcomes, trials * unit
-        clusters = Clusters(*(np.pad(c, (0, padded_size(len(row)) - len(row))) for c in columns))
+        spare = padded_size(len(row)) - len(row)
+        clusters = Clusters._make(np.pad(column, (0, spare)) for column in columns)
     return Observations(
         data=_padded(rows, experiment.controls, unit),
         pearson=_pearson(rows),

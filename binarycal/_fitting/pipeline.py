@@ -62,7 +62,7 @@ def fit_experiment(
     function = None
     if callable(simulator):
         function = Function(simulator, experiment.inputs, options.family, dtype=options.dtype)
-    emulator, exact, reason, jumps = earlier and earlier.emulator, None, None, []
+    emulator, exact, reason, jumps = earlier.emulator if earlier else None, None, None, []
     with computing():
         if function:
             jumps = _checked(function, experiment, settings, unit)
@@ -90,7 +90,7 @@ def fit_experiment(
             unit=unit,
             divisors=(float(found.physical.divisor), float(runs_divisor)),
             freedom=float(found.physical.dispersion.freedom),
-            eta=found.eta,
+            eta=found.physical.gp,
             emulator=found.runs.surface if found.runs else emulator,
             function=function if exact else None,
             best=np.asarray(found.solution.best, float),
@@ -104,7 +104,9 @@ def fit_experiment(
         prior_sd=stated.sd,
         physical=found.physical,
         runs=found.runs,
-        route=function and Route("emulated" if reason else "direct", reason, function.calls),
+        route=Route("emulated" if reason else "direct", reason, function.calls)
+        if function
+        else None,
         jumps=jumps,
     )
 
@@ -126,4 +128,6 @@ def _refuse_undefined(exact: Direct, found: engine.Fit) -> None:
     """Compiled code cannot raise. So where it met a NaN, the function is called again, and does."""
     nodes, weights, theta = found.solution.suspect
     if np.isfinite(theta).all():
-        exact.table(exact.controls_at(nodes)[weights > 0], np.asarray(theta, float)[None])
+        exact.table(
+            exact.controls_at(np.asarray(nodes))[weights > 0], np.asarray(theta, float)[None]
+        )

@@ -113,7 +113,7 @@ def _with_scores(term: Term, simulator: Simulator, x: Nodes) -> Float[Array, "po
 def distances(
     fitted: Fitted, theta: Float[np.ndarray, "points parameters"], distance: Loss | None = None
 ) -> Float[np.ndarray, " points"]:
-    """At points of the unit cube; NaN at one that is impossible. The fit's `distance` may be known."""
+    """At points of the cube; NaN at an impossible one. The fit's `distance` may be at hand."""
     dtype = fitted.settings.dtype if distance else "float64"
     squared = functools.partial(
         compiled(_squared_distances),

@@ -69,7 +69,8 @@ def tabulate(
     experiment, rng = exact.experiment, np.random.default_rng([seed, 1])
     count, steering = len(experiment.parameters), method.for_steering()
     data = observations(experiment, exact.unit).data
-    x, anchors = _settings(exact, *compiled(loss_nodes)(method.criterion(), data), prior.draw(1))
+    nodes, weights = compiled(loss_nodes)(method.criterion(), data)
+    x, anchors = _settings(exact, nodes, weights, prior.draw(1))
     total = most = MOST_THETAS[min(count, len(MOST_THETAS)) - 1]
     if not exact.function.is_frozen:
         calls = int(CALLS * max(count / 3, 1) ** 2) - exact.function.calls

@@ -12,11 +12,10 @@ from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import jax
-from jaxtyping import Array, Bool, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from binarycal._inference.dispersion import Dispersion, around_simulator
 from binarycal._inference.domain import Domain
-from binarycal._inference.emulator import Theta
 from binarycal._inference.expansion import Lowest, expand, find_lowest
 from binarycal._inference.methods import Losses, Method, make_losses
 from binarycal._inference.prior import Prior
@@ -35,7 +34,6 @@ from binarycal._inference.surfaces import (
     fit_physical,
 )
 from binarycal._inference.term import Term, make_term
-from binarycal._latent.surface import Surface
 
 Run = Callable[..., list[Any]]  # from stages that do not depend on each other, to their results
 State = TypeVar("State")
@@ -50,10 +48,6 @@ class Fit(NamedTuple):
     runs: FittedTable | None
     simulator: Simulator
     solution: Solution
-
-    @property
-    def eta(self) -> Surface:
-        return self.physical.surface  # type: ignore[return-value]
 
 
 class _Compared(NamedTuple):
@@ -87,8 +81,16 @@ def fit(
         runs, simulator, (smooth,) = None, simulated, run(partial(fit_eta, no_scatter))
 
     def compare(smooth: FittedTable) -> _Compared:
-        weighing = smooth.surface, smooth.divisor, smooth.dispersion.freedom
-        (losses,) = run(partial(make_losses, method.criterion(), physical, *weighing))
+        (losses,) = run(
+            partial(
+                make_losses,
+                criterion=method.criterion(),
+                table=physical,
+                eta=smooth.gp,
+                divisor=smooth.divisor,
+                freedom=smooth.dispersion.freedom,
+            )
+        )
         if not method.has_posterior and pearson is None:
             return _Compared(smooth, losses, None, None)
         (lowest,) = run(partial(find_lowest, losses.loss, simulator, domain))
@@ -96,7 +98,7 @@ def fit(
         return _Compared(smooth, losses, lowest, term)
 
     found = compare(smooth)
-    if pearson is not None:
+    if pearson is not None and found.term is not None:
         (scatter,) = run(partial(around_simulator, found.term, pearson))
         found = _only_if(scatter.is_clear, lambda: compare(*run(partial(fit_eta, scatter))), found)
 
@@ -126,7 +128,12 @@ def fit(
 
 
 def term_at(
-    best: Theta, losses: Losses, simulator: Simulator, domain: Domain, method: Method, run: Run
+    best: Float[ArrayLike, " parameters"],
+    losses: Losses,
+    simulator: Simulator,
+    domain: Domain,
+    method: Method,
+    run: Run,
 ) -> Term:
     """The data's term in the posterior, given the minimum of its loss."""
     (expansion,) = run(partial(expand, losses.loss, simulator, domain, best))

@@ -6,6 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import ArrayLike, Float
 
 from binarycal._inference.curves import Curve
 from binarycal._inference.domain import Domain
@@ -59,14 +60,17 @@ class Expansion(eqx.Module):
     is_exact: bool = eqx.field(static=True)
 
 
-def expand(loss: Loss, simulator: Simulator, domain: Domain, theta: Theta) -> Expansion:
+def expand(
+    loss: Loss, simulator: Simulator, domain: Domain, at: Float[ArrayLike, " parameters"]
+) -> Expansion:
+    theta = jnp.asarray(at)
     curve = simulator.at(loss.nodes, loss.weights)
     mean, slope = linearised(curve, domain, theta)
     return Expansion(theta, mean, slope, curve.covariance(theta), curve.is_exact)
 
 
 def linearised(curve: Curve, domain: Domain, theta: Theta) -> tuple[AtNodes, Slopes]:
-    """p and ∂p/∂θ, by autodiff. A whole number has no derivative, but a slope between neighbours."""
+    """p and ∂p/∂θ, by autodiff. A whole number has only a slope between its neighbours."""
     slope, mean = jax.jacfwd(lambda t: (curve(t),) * 2, has_aux=True)(theta)
     if domain.is_whole.any():
         steps = jnp.asarray(np.diag(domain.steps), theta.dtype)

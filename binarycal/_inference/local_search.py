@@ -18,7 +18,7 @@ LEARNING = 0.3  # how far its covariance follows the best steps in a generation
 
 
 def within(domain: Domain, objective: Objective, possible: Theta) -> Objective:
-    """Infinite outside the domain, and where it is NaN. It is asked at `possible` in their place."""
+    """Infinite outside the domain, and where it is NaN. Outside, it is asked at `possible`."""
 
     @jax.jit
     def restricted(theta: Theta) -> Scalar:

@@ -47,7 +47,7 @@ def descend(
     objective: Objective,
     starts: Float[Array, "starts parameters"],
     values: Float[Array, " starts"],
-    pinned: Bool[ArrayLike, " parameters"],
+    pinned: Bool[Array, " parameters"],
 ) -> Ends:
     """A local minimum from each start, whose `values` are known. `pinned` coordinates stay.
 

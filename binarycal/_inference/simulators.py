@@ -46,7 +46,7 @@ class Emulated(Simulator):
 
 
 def as_simulator(given: Formula | Simulator) -> Simulator:
-    """What a user of the core gave. A draw from an emulator stands for the truth, so it is exact."""
+    """What a user of the core gave. An emulator's draw stands for the truth: it is exact."""
     if isinstance(given, Simulator):
         return given
     if isinstance(given, Emulator) and not isinstance(given.surface, Draw):

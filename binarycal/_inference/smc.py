@@ -35,6 +35,7 @@ class _Moves(NamedTuple):
 
 
 class _Stage(NamedTuple):
+    key: PRNGKeyArray
     state: Any  # BlackJAX's TemperedSMCState, whose particles are `Particles`
     before: Particles  # the ancestor of each, before its last moves
     moves: _Moves
@@ -43,15 +44,13 @@ class _Stage(NamedTuple):
 
 
 def tempered_smc(
-    key: PRNGKeyArray,
+    keys: PRNGKeyArray,
     visit: Visit,
     start: Float[Array, "chains particles parameters"],
     minima: Float[Array, "minima parameters"],
 ) -> Samples:
-    """Each chain is a population of its own. Particles may hop between the `minima`."""
-    ends = jax.vmap(lambda key, start: _population(key, visit, start, minima))(
-        jax.random.split(key, CHAINS), start
-    )
+    """Each chain has a key and a population of its own. Particles may hop between the `minima`."""
+    ends = jax.vmap(lambda key, start: _population(key, visit, start, minima))(keys, start)
     kept = jax.tree.map(lambda *pair: jnp.stack(pair, axis=2), ends.state.particles, ends.before)
     log_density = (kept.log_start + kept.log_rest).reshape(CHAINS, -1)
     undefined = ends.moves.undefined_at
@@ -74,7 +73,7 @@ def _population(key: PRNGKeyArray, visit: Visit, start: Thetas, minima: Thetas) 
     even = jnp.full(count, 1 / count, start.dtype)
 
     def advance(stage: _Stage) -> _Stage:
-        resampling_key, step_key = jax.random.split(jax.random.fold_in(key, stage.number))
+        key, resampling_key, moving_key = jax.random.split(stage.key, 3)
         # BlackJAX chooses the next t from the particles without their weights, so those must
         # already be even. That also drops a start with no density, on which its solver would fail.
         parents = systematic(resampling_key, stage.state.weights, count)
@@ -88,12 +87,13 @@ def _population(key: PRNGKeyArray, visit: Visit, start: Thetas, minima: Thetas) 
             mcmc_parameters={},
             resampling_fn=lambda _key, _weights, count: jnp.arange(count),
             target_ess=KEPT_SHARE,
-            update_strategy=_until_mixed(visit, minima, needed=power > 0),
+            update_strategy=_until_mixed(moving_key, visit, minima, needed=power > 0),
         )
-        state, info = smc.step(step_key, TemperedSMCState(before, even, power))
+        state, info = smc.step(moving_key, TemperedSMCState(before, even, power))
         moves = info.update_info
         undefined = first_found(stage.moves.undefined_at, moves.undefined_at)
         return _Stage(
+            key=key,
             state=state,
             before=before,
             moves=moves._replace(undefined_at=undefined),
@@ -104,11 +104,12 @@ def _population(key: PRNGKeyArray, visit: Visit, start: Thetas, minima: Thetas) 
     particles, undefined = visit(start)
     possible = jnp.isfinite(particles.log_start).astype(start.dtype)
     state = TemperedSMCState(particles, possible / jnp.maximum(possible.sum(), 1), zero)
-    first = _Stage(state, particles, _Moves(zero, undefined), jnp.array(0), jnp.array(KEPT))
+    first = _Stage(key, state, particles, _Moves(zero, undefined), jnp.array(0), jnp.array(KEPT))
     return jax.lax.while_loop(lambda s: (s.remaining > 0) & (s.number < MAX_STAGES), advance, first)
 
 
 class _Mixing(NamedTuple):
+    key: PRNGKeyArray
     states: Any  # BlackJAX's RWState of each particle
     number: Int[Array, ""]
     progress: Scalar  # from 0 to 1
@@ -117,7 +118,9 @@ class _Mixing(NamedTuple):
     undefined_at: Theta
 
 
-def _until_mixed(visit: Visit, minima: Thetas, needed: Array) -> Callable[..., tuple]:
+def _until_mixed(
+    key: PRNGKeyArray, visit: Visit, minima: Thetas, needed: Array
+) -> Callable[..., tuple]:
     """BlackJAX's `update_strategy`: Metropolis moves until the particles forget their parents.
 
     That takes one accepted fresh draw a particle, or 2 + 2 dim steps, or a mixture of the two.
@@ -126,7 +129,7 @@ def _until_mixed(visit: Visit, minima: Thetas, needed: Array) -> Callable[..., t
     def strategy(
         init: Callable, log_density: Callable, kernel: Callable, n_particles: int, **_: int
     ) -> tuple[Callable, int]:
-        def update(keys: PRNGKeyArray, start: Particles, _: dict) -> tuple[Particles, _Moves]:
+        def update(_keys: PRNGKeyArray, start: Particles, _: dict) -> tuple[Particles, _Moves]:
             proposal = Proposal.fitted_to(start.theta, minima)
             shares, dim = jnp.asarray(FRESH_SHARES, start.theta.dtype), start.theta.shape[1]
 
@@ -137,26 +140,27 @@ def _until_mixed(visit: Visit, minima: Thetas, needed: Array) -> Callable[..., t
                 return kernel(key, state, log_density, lambda *_: proposed, log_proposal)
 
             def move(old: _Mixing) -> _Mixing:
-                fresh_keys = jax.random.split(
-                    jax.random.fold_in(keys[0], old.number), len(keys) + 1
-                )
-                theta, fresh = proposal.draw(
-                    fresh_keys[0], old.states.position.theta, old.fresh_share
-                )
+                keys = jax.random.split(old.key, 2 + n_particles)
+                theta, fresh = proposal.draw(keys[1], old.states.position.theta, old.fresh_share)
                 proposed, undefined = visit(theta)
-                states, info = jax.vmap(judge)(fresh_keys[1:], old.states, proposed, fresh)
+                states, info = jax.vmap(judge)(keys[2:], old.states, proposed, fresh)
                 renewed = (info.is_accepted & fresh).mean(dtype=theta.dtype)
                 return _Mixing(
+                    key=keys[0],
                     states=states,
                     number=old.number + 1,
                     progress=old.progress + renewed + (1 - old.fresh_share) / (2 + 2 * dim),
                     accepted=old.accepted + info.is_accepted.mean(dtype=theta.dtype),
-                    fresh_share=jnp.where(renewed > FRESH_ENOUGH * old.fresh_share, *shares[::-1]),
+                    fresh_share=jnp.where(
+                        renewed > FRESH_ENOUGH * old.fresh_share, shares[1], shares[0]
+                    ),
                     undefined_at=first_found(old.undefined_at, undefined),
                 )
 
             states, zero = jax.vmap(lambda each: init(each, log_density))(start), 0 * shares[0]
-            first = _Mixing(states, jnp.array(0), zero, zero, shares[1], start.theta[0] * jnp.nan)
+            first = _Mixing(
+                key, states, jnp.array(0), zero, zero, shares[1], start.theta[0] * jnp.nan
+            )
             end = jax.lax.while_loop(lambda state: needed & (state.progress < 1), move, first)
             acceptance = end.accepted / jnp.maximum(end.number, 1).astype(zero.dtype)
             return end.states.position, _Moves(acceptance, end.undefined_at)

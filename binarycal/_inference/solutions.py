@@ -104,10 +104,9 @@ def sample_posterior(
 
 def sample(key: PRNGKeyArray, visit: Visit, prior: Prior, minima: Thetas, draws: int) -> Samples:
     """By quadrature for one parameter, and by tempered SMC for more."""
-    key, *start_keys = jax.random.split(key, 1 + CHAINS)
+    start_keys, keys = jax.random.split(key, (2, CHAINS))
     if prior.domain.dim == 1:
         spread = prior.draw(start_keys[0], PRIOR_POINTS, minima.dtype)
-        return quadrature(key, visit, jnp.vstack([minima, spread])[:, 0], draws)
-    size = population_size(draws)
-    start = jax.vmap(lambda key: prior.draw(key, size, minima.dtype))(jnp.stack(start_keys))
-    return tempered_smc(key, visit, start, minima[:HINTS])
+        return quadrature(keys[0], visit, jnp.vstack([minima, spread])[:, 0], draws)
+    start = jax.vmap(lambda key: prior.draw(key, population_size(draws), minima.dtype))(start_keys)
+    return tempered_smc(keys, visit, start, minima[:HINTS])

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from binarycal._inference.dependence import Clusters
 from binarycal._inference.dispersion import (
@@ -57,7 +57,7 @@ class Runs(eqx.Module):
 
     data: Data
     pearson: Pearson | None = None
-    siblings: Int[Array, "runs outcomes"] | None = None
+    siblings: Int[ArrayLike, "runs outcomes"] | None = None
     exact: bool = eqx.field(default=False, static=True)
 
 
@@ -66,6 +66,12 @@ class FittedTable(NamedTuple):
     checks: Checks
     dispersion: Dispersion
     divisor: Scalar  # of the rows' outcomes and trials
+
+    @property
+    def gp(self) -> Surface:
+        """The surface, where it is known to be no network."""
+        assert isinstance(self.surface, Surface)
+        return self.surface
 
 
 def divided(data: Data, divisor: Scalar) -> Data:
@@ -119,7 +125,8 @@ def fit_emulator(key: PRNGKeyArray, table: Runs, model: SurfaceModel) -> FittedT
         found = end.last._replace(dispersion=_where(end.again, end.last.dispersion, end.dispersion))
     if not model.is_held_to_account:
         return found
-    factor = error_factor(*frozen((found.surface, divided(table.data, found.divisor))), table.exact)
+    surface, data = frozen((found.surface, divided(table.data, found.divisor)))
+    factor = error_factor(surface, data, table.exact)
     return found._replace(surface=model.widened(found.surface, factor))
 
 
@@ -137,7 +144,7 @@ def _revised(
         dispersion, again = dispersion.times(more), more.is_clear & model.allows_dispersion
     divisor = _believed(dispersion, model)
     if table.siblings is not None:
-        divisor *= _copies(table.data, table.siblings, last.surface)
+        divisor *= _copies(table.data, jnp.asarray(table.siblings), last.surface)
         again |= number == 0
     return _Refitting(last, dispersion, divisor, number + 1, again)
 

@@ -31,7 +31,7 @@ NEAR_BEST = 1e-4
 # Bounds on the observed Δ over the Δ of an exact fit. At a rival minimum the ratio is 0, which
 # would make s² infinite and flatten the valley; a large one is noise more often than curvature.
 LEAST_RATIO, MOST_RATIO = 0.02, 4.0
-# The noise may be so many times that at θ̂ before `LeastSquares` is tempered, and the density lowered.
+# The noise may be so many times that at θ̂ before χ² is tempered, and the density lowered.
 USUAL_DOUBT, IGNORANCE = 1.5, 3.0
 
 

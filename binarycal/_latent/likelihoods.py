@@ -1,6 +1,7 @@
 """Exponential families with their canonical links. All methods act element by element."""
 
 import abc
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 Values = Float[Array, "..."]
+Rows = Float[Any, " rows"]  # NumPy's or JAX's
 
 
 class Likelihood(eqx.Module):
@@ -75,7 +77,7 @@ class Poisson(Likelihood):
         return self.link((outcomes + 0.5) / jnp.where(trials > 0, trials, 0.5))
 
 
-def rate_unit(likelihood: Likelihood, outcomes: Values, trials: Values) -> Values | float:
+def rate_unit(likelihood: Likelihood, outcomes: Rows, trials: Rows) -> Values | float:
     """Counts are modelled as multiples of their mean rate, so an exposure's unit is immaterial."""
     return outcomes.sum().clip(0.5) / trials.sum() if isinstance(likelihood, Poisson) else 1.0
 

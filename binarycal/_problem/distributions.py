@@ -1,7 +1,6 @@
 """What is asked of a NumPyro distribution, however it is built up from others."""
 
 import inspect
-import warnings
 from typing import Any
 
 import equinox as eqx
@@ -20,7 +19,10 @@ def log_density(distribution: Any, values: Any) -> Array:
         total = jnp.zeros_like(values)
         for transform in reversed(distribution.transforms):
             before = transform.inv(values)
-            total, values = total - transform.log_abs_det_jacobian(before, values), before
+            # An inverse may also answer for a value that the transform never gives.
+            reached = jnp.isclose(transform(before), values, rtol=1e-6, atol=1e-12)
+            total -= transform.log_abs_det_jacobian(before, values)
+            values = jnp.where(reached, before, jnp.nan)
         base = log_density(distribution.base_dist, values)
         return jnp.where(jnp.isfinite(values) & (base != -jnp.inf), base + total, -jnp.inf)
     if isinstance(distribution, dist.ExpandedDistribution):
@@ -33,8 +35,11 @@ def log_density(distribution: Any, values: Any) -> Array:
             each = log_density(distribution.component_distribution, values[..., None])
         shares = jax.nn.log_softmax(distribution.mixing_distribution.logits)
         return jax.nn.logsumexp(each + shares, axis=-1)
-    with warnings.catch_warnings(action="ignore"):  # of values outside the support
-        return jnp.where(distribution.support(values), distribution.log_prob(values), -jnp.inf)
+    # NumPyro would warn of a value outside the support, and filters are the whole process's.
+    inside = distribution.support(values) & ~jnp.isnan(values)
+    values = jnp.where(inside, values, distribution.support.feasible_like(values))
+    density = distribution.log_prob(values.astype(int) if distribution.is_discrete else values)
+    return jnp.where(inside, density, -jnp.inf)
 
 
 def typical_draws(distribution: Any, count: int) -> Float[np.ndarray, " count"]:
@@ -43,6 +48,8 @@ def typical_draws(distribution: Any, count: int) -> Float[np.ndarray, " count"]:
         return np.asarray(distribution.sample(jax.random.key(0), (count,)), float)
     except NotImplementedError:
         return np.empty(0)
+    except ImportError:  # NumPyro draws from some truncations only through another library
+        return typical_draws(distribution.base_dist, count)
 
 
 def describe(value: Any) -> str:

@@ -160,10 +160,10 @@ class Function:
         columns = np.array(self.inputs.theta_columns) >= len(self.inputs.controls)
         slopes = self.trace.slopes(*self.inputs.arguments(x, theta))[..., columns]
         flat = ~slopes.reshape(-1, theta.shape[1]).any(axis=0) & (self.inputs.parameters.steps == 0)
-        return bool(flat.any()) and not np.allclose(
-            *(self.unchecked(x, each) for each in (theta, np.where(flat, theta[::-1], theta))),
-            equal_nan=True,
-        )
+        if not flat.any():
+            return False
+        moved = self.unchecked(x, np.where(flat, theta[::-1], theta))
+        return not np.allclose(self.unchecked(x, theta), moved, equal_nan=True)
 
     def _refuse(
         self, wrong: Bool[np.ndarray, " points"], values: Values, x: Points, theta: Points

@@ -44,7 +44,8 @@ def contents(traced: Jaxpr | ClosedJaxpr) -> Hashable:
 
     A custom derivative rule is left out, so compare the traces of the derivatives too.
     """
-    jaxpr, numbers = getattr(traced, "jaxpr", traced), {}
+    jaxpr = getattr(traced, "jaxpr", traced)
+    numbers: dict[Any, int] = {}
 
     def named(variable: Any) -> Hashable:
         if isinstance(variable, Literal):

@@ -48,7 +48,7 @@ def jumping_controls(function: Function, settings: Points, theta: Points, unit: 
 
 
 def _gaps(settings: Points, column: int, log: bool) -> list[Float[np.ndarray, "2 controls"]]:
-    """Pairs of points that differ only in `column`, where they have neighbouring observed values."""
+    """Pairs of points that differ only in `column`, by a step between observed values."""
     values, rows = np.unique(settings[:, column], return_index=True)
     if log:  # nothing lies between 0 and the rest
         values, rows = values[values > 0], rows[values > 0]

@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from binarycal._inference.curves import Curve, FormulaCurve
 from binarycal._inference.domain import Domain
@@ -49,7 +49,7 @@ def parameter_values(box: Box, theta: Float[Any, "*points parameters"], xp: Modu
 
 
 class TableSettings(NamedTuple):
-    """The physical table's controls in the user's units, so that a function gets those very values."""
+    """The physical table's controls in the user's units, so that a function gets those values."""
 
     rows: Points
     ordered: Points  # each column sorted, without the zeros of a log scale
@@ -85,7 +85,7 @@ class TracedFunction(Simulator):
     trace: Trace = eqx.field(static=True)
     inputs: Inputs
     ceiling: float = eqx.field(static=True)  # a solver may stray past it, or below 0
-    unit: Scalar
+    unit: Float[ArrayLike, ""]
     settings: TableSettings | None = None
 
     def at(self, nodes: Nodes, weights: AtNodes) -> Curve:
@@ -122,6 +122,6 @@ class TracedConstraint(eqx.Module):
 
 def domain_of(inputs: Inputs, constraint: Constraint | None, dtype: str) -> Domain:
     steps = tuple(inputs.parameters.steps.tolist())
-    return Domain(
-        steps, constraint and TracedConstraint(constraint.traces[dtype], as_arrays(inputs))
-    )
+    if constraint is None:
+        return Domain(steps)
+    return Domain(steps, TracedConstraint(constraint.traces[dtype], as_arrays(inputs)))

@@ -110,8 +110,8 @@ def _tabulated(distribution: Any, variable: Variable) -> Marginal | None:
     except Exception as error:
         raise InputError(
             f"NumPyro cannot give the density of the prior of {quoted(variable.name)} "
-            f"({cause_of(error)}). State it in another way, such as with a narrower range in the "
-            "place of a truncation."
+            f"({cause_of(error)}). State it in another way: a transform must be one to one, and "
+            "FoldedDistribution gives an absolute value."
         ) from error
 
 
@@ -139,7 +139,8 @@ def _tabulate(distribution: Any, variable: Variable) -> Marginal:
         for _ in range(ROUNDS):
             marginal = with_knots(_refined(marginal))
     density = marginal.heights - np.log(box.slope(marginal.knots[:, None])[:, 0])
-    usual = np.median(log_density(distribution, typical)) if len(typical) else NOTHING
+    heights = np.asarray(log_density(distribution, typical))
+    usual = np.median(heights[heights > NOTHING]) if (heights > NOTHING).any() else NOTHING
     little = np.trapezoid(np.exp(marginal.heights), marginal.knots) < LEAST_MASS
     if little and not density.max() > max(usual + np.log(LEAST_HEIGHT), NOTHING):
         raise InputError(

@@ -77,7 +77,7 @@ class Trace:
 
     @functools.cached_property
     def _second_derivative(self) -> tuple[Callable[..., Any] | None, Hashable]:
-        for jacobian in () if self.calls_back else (jax.jacfwd, jax.jacrev):
+        for jacobian in (jax.jacfwd, jax.jacrev):
             with computing(self.dtype), suppress(Exception):
                 twice = jacobian(jacobian(self.__call__, 1), 1)
                 return jacobian, contents(jax.make_jaxpr(twice)(*self._shapes))
@@ -90,7 +90,8 @@ class Trace:
 
     @functools.cached_property
     def _identity(self) -> tuple[int, Hashable]:
-        whole = contents(self._jaxpr), self._second_derivative
+        # What a callback does cannot be seen, so such a trace equals no other.
+        whole = object() if self.calls_back else (contents(self._jaxpr), self._second_derivative)
         return hash(whole), whole
 
     def __hash__(self) -> int:

@@ -185,7 +185,7 @@ def key_from(seed: int, stream: int = 0) -> np.ndarray:
     return np.random.SeedSequence([seed, stream]).generate_state(2)
 
 
-def seed_key(seed: int) -> np.ndarray:
+def seed_key(seed: int) -> Any:
     """The raw form of `jax.random.key(seed)`."""
     return np.array([0, seed], np.uint32)
 

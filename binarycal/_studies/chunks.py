@@ -20,7 +20,7 @@ from binarycal._inference.tuning import EXACT_ROWS
 from binarycal._latent.likelihoods import FAMILIES
 from binarycal._latent.lowrank import HELD_ROWS
 from binarycal._problem.on_cube import domain_of
-from binarycal._runtime.compiling import compiled, key_from
+from binarycal._runtime.compiling import compiled, key_from, seed_key
 from binarycal._runtime.threads import together
 from binarycal._studies.baselines import BASELINES
 from binarycal._studies.fitting import fit_replicate
@@ -93,11 +93,12 @@ def _lanes(chunk: Chunk) -> int:
 
 def _estimates(chunk: Chunk, keys: np.ndarray, batch: Replicate) -> list[Estimates]:
     posed, box = chunk.posed, chunk.posed.parameters
+    seeds = keys[:, 0].tolist()  # each replicate's `seed`, as `calibrate` would take it
     if baseline := BASELINES.get(chunk.method):
-        pairs = zip(_each_lane(batch, len(keys)), keys[:, 0].tolist(), strict=True)
+        pairs = zip(_each_lane(batch, len(keys)), seeds, strict=True)
         return [Estimates.without_draws(baseline(lane, seed)) for lane, seed in pairs]
     solutions = _fit(
-        keys,
+        np.stack([*map(seed_key, seeds)]),
         batch,
         exact=None if chunk.simulated else posed,
         method=METHODS[chunk.method](
@@ -145,7 +146,6 @@ def _fit(
     """Apart from `_draw`, so that problems of one shape share this much larger program."""
 
     def one(key: PRNGKeyArray, replicate: Replicate) -> Solution:
-        key = jax.random.fold_in(key, 2**31 - 1)
         return fit_replicate(key, replicate, exact, method, domain, counts)
 
     return over_devices(one, keys, batch)

@@ -87,7 +87,7 @@ class Posed:
             cause = function.untraceable or "it has no derivative"
             raise InputError(
                 f"The {role} function failed under JAX ({cause}). A study needs one that is "
-                "written with jax.numpy, with no callback and no Python branch on a value."
+                "written with jax.numpy, with derivatives and no Python branch on a value."
             )
         return function, trace
 

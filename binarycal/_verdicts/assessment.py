@@ -108,7 +108,7 @@ def _named(box: Box, unit: Float[np.ndarray, " dim"]) -> dict[str, float]:
 def _table(rows: Rows, fitted: FittedTable) -> TableSize:
     clusters = None if rows.clusters is None else rows.clusters.cluster.max() + 1
     return TableSize(
-        len(rows.trials), rows.trials.sum(), rows.dropped, fitted.dispersion.ratio, clusters
+        len(rows.trials), rows.trials.sum(), rows.dropped, float(fitted.dispersion.ratio), clusters
     )
 
 

@@ -87,7 +87,7 @@ def _tables(fitted: Fitted, diagnosis: Diagnosis) -> Iterator[Notice]:
     ):
         if rows is None or table is None:
             continue
-        surface, checks = table.surface, table.checks
+        checks = table.checks
         if rows.dropped:
             yield Notice(
                 "rows_dropped",
@@ -115,7 +115,7 @@ def _tables(fitted: Fitted, diagnosis: Diagnosis) -> Iterator[Notice]:
         # The physical surface only steadies the Bayesian loss; for the paper it is the target.
         matters = name == "simulated" or not fitted.method.has_posterior
         if matters and not fitted.settings.deterministic and checks.lost_freedom > LOST_FREEDOM:
-            rank = len(surface.centres)
+            rank = len(table.gp.centres)
             yield Notice(
                 "low_rank",
                 f"Rank {rank} misses detail that the {name} table could show. Try "

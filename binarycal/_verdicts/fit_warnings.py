@@ -55,8 +55,9 @@ def _solver(diagnostics: Diagnostics) -> Iterator[Notice]:
     if not diagnostics.converged:
         yield Notice(
             "no_convergence",
-            "A solver stopped before it converged, so the estimate cannot be trusted. Try float64, "
-            "narrower ranges, or a larger penalty if the data are separable.",
+            "A solver stopped before it converged, so the estimate cannot be trusted. Try float64 "
+            f"or narrower ranges; {option('emulator', quoted('gp'))} in the place of a network; "
+            "or, for the paper's method, a larger penalty.",
         )
     if diagnostics.draws == 0:
         yield Notice(

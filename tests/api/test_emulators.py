@@ -6,12 +6,24 @@ import jax
 import numpy as np
 import pytest
 from scipy.special import expit
-from support import UNIT, assert_agree, codes, figures, fit, fit_of, observed, simulated, slope
+from support import (
+    UNIT,
+    assert_agree,
+    codes,
+    figures,
+    fit,
+    fit_of,
+    observed,
+    simulated,
+    slope,
+    spoil,
+)
 
 import binarycal as bc
 from binarycal._examples.adhesion import PAPER_ESTIMATE
-from binarycal._fitting import surfaces
-from binarycal._fitting.held_out import error_factor, widened
+from binarycal._inference import engine, sizes
+from binarycal._inference.held_out import error_factor
+from binarycal._inference.surface_models import PhysicalGP
 
 POINTS = np.random.default_rng(0).random((400, 2))
 
@@ -61,21 +73,20 @@ def test_a_network_answers_all_that_a_gp_does(learnt, tmp_path):
     assert again.sensitivity().total["x"] > again.sensitivity().total["a"] > 0.1
 
 
-def test_a_large_table_gets_a_network_unless_it_diverges(tables, monkeypatch):
-    monkeypatch.setattr(surfaces, "GP_ROWS", 100)
-    monkeypatch.setattr(surfaces, "NETWORK_ROWS", 100)
+def test_a_large_table_gets_a_network_unless_it_is_given_a_rank(tables, monkeypatch):
+    monkeypatch.setattr(sizes, "NETWORK_ROWS", 100)
     assert kind(fit(*tables)) == "network" and kind(fit(*tables, rank=96)) == "gp"
-    real = surfaces.fit_network
 
-    def diverged(*arguments, **options):
-        network, checks = real(*arguments, **options)
-        broken = {"members": network.members * np.nan, "converged": np.array(False)}
-        return dataclasses.replace(network, **broken), checks
 
-    monkeypatch.setattr(surfaces, "fit_network", diverged)
-    for emulator in ("auto", "network"):
-        found = fit(*tables, emulator=emulator)
-        assert kind(found) == "gp" and abs(found.estimate["a"] - 0.4) < 0.05
+def test_a_network_that_diverges_is_said_to_have_failed(tables, monkeypatch):
+    def diverged(runs):
+        broken = {"members": runs.surface.members * np.nan, "converged": np.array(False)}
+        return runs._replace(surface=dataclasses.replace(runs.surface, **broken))
+
+    spoil(monkeypatch, "fit_emulator", diverged)
+    found = fit(*tables, emulator="network")
+    assert found.estimate["a"] is None and "no_convergence" in codes(found)
+    assert "emulator='gp'" in " ".join(warning["message"] for warning in found.warnings)
 
 
 def test_held_out_runs_expose_a_surface_that_is_too_sure():
@@ -85,13 +96,16 @@ def test_held_out_runs_expose_a_surface_that_is_too_sure():
     def factor(ripple):
         share = expit(2 * inputs[:, 0] - 1 + ripple * np.sin(25 * inputs[:, 1]))
         data = bc.core.Data(inputs, rng.binomial(1, share))
-        return error_factor(surface := learn(data), data), surface
+        return jax.jit(error_factor)(surface := learn(data), data), surface
 
     learn = jax.jit(lambda data: bc.core.fit_gp(data, kernel, rank=32))
     (sound, surface), (rippled, _) = factor(0), factor(0.8)
     assert sound == 1 and rippled > 3
     moments = jax.jit(lambda s: (s(POINTS), s.latent_variance(POINTS)))
-    (mean, variance), (same, more) = moments(surface), moments(widened(surface, 3.0))
+    (mean, variance), (same, more) = (
+        moments(surface),
+        moments(PhysicalGP(surface.likelihood, "auto").widened(surface, 3.0)),
+    )
     assert same == pytest.approx(mean) and more == pytest.approx(3 * variance)
 
 
@@ -107,7 +121,7 @@ def test_an_earlier_result_lends_its_emulator(tables, learnt, tmp_path, monkeypa
     other = observed(lambda x: threshold(x, 0.7), seed=5)
     fresh = fit(other, tables[1], emulator="network")
     learnt.save(tmp_path / "fit.bcal")
-    monkeypatch.setattr(surfaces.Fitter, "emulator", None)
+    monkeypatch.setattr(engine, "fit_emulator", None)
     for earlier in (learnt, tmp_path / "fit.bcal"):
         found = fit(other, earlier)
         assert_agree(found, fresh, 1e-6)

@@ -1,13 +1,14 @@
 """The term under an emulator's error of known shape, against least squares in NumPy."""
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from core_support import log_term_of
 
-from binarycal._inference.backend import TRACED
 from binarycal._inference.curves import Curve
-from binarycal._inference.weighing import weigh
+from binarycal._inference.simulators import Simulator
 from binarycal.core import Data, Matern, fit_gp
 
 X, TRIALS, GRID = (np.arange(40) + 0.5) / 40, np.full(40, 2000.0), np.linspace(0, 1, 2001)
@@ -22,6 +23,9 @@ class Straight(Curve):
     def __call__(self, theta):
         return 0.3 + theta[0] * SLOPE + SHAPE
 
+    def slope(self, mean):
+        return jnp.ones_like(mean)
+
     def covariance(self, theta):
         return jnp.outer(SHAPE, SHAPE)
 
@@ -29,12 +33,19 @@ class Straight(Curve):
         return ((at_a - at_b) @ SHAPE * jnp.where(a[0] > 0.8, self.doubt, 1)) ** 2
 
 
+class StraightSimulator(Simulator):
+    doubt: jnp.ndarray
+
+    def at(self, nodes, weights):
+        return Straight(nodes, self.doubt)
+
+
 @eqx.filter_jit
 def log_term(outcomes, doubt):
     physical = Data(X, outcomes, TRIALS)
     eta = fit_gp(physical, Matern(0.3, 2.0), intercept_sd=5.0)
-    curve = Straight(physical.inputs, doubt)
-    return weigh(TRACED, physical, eta, curve, 1, "bayes", "observed").log_term(GRID[:, None])
+    term, _ = log_term_of(physical, eta, StraightSimulator(doubt), "observed")
+    return jax.vmap(term)(GRID[:, None])
 
 
 def posterior(added=0.0, doubt=1.0):

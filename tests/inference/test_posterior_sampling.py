@@ -4,20 +4,24 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from core_support import log_term_of
 from numpy.testing import assert_allclose
 from scipy import optimize, stats
 from scipy.special import expit
 
-from binarycal._fitting.host import HOST, on_host
-from binarycal._inference import sampler as samplers
-from binarycal._inference.backend import TRACED
-from binarycal._inference.weighing import weigh
+from binarycal._inference import solutions
+from binarycal._inference.domain import Domain
+from binarycal._inference.prior import Prior
+from binarycal._inference.samples import visitor
+from binarycal._inference.simulators import as_simulator
+from binarycal._inference.smc import tempered_smc
 from binarycal.core import Data, Matern, fit_gp
 
 KEY, DRAWS = jax.random.key(0), 8192
 
 
-def _sample(backend, masses, means, covariances, limit):
+@jax.jit
+def _sample(masses, means, covariances, limit):
     precisions = jnp.linalg.inv(covariances)
     heights = jnp.log(masses) + 0.5 * jnp.linalg.slogdet(precisions)[1]
 
@@ -25,41 +29,30 @@ def _sample(backend, masses, means, covariances, limit):
         squares = jnp.einsum("ki,kij,kj->k", theta - means, precisions, theta - means)
         return jnp.where(theta[0] < limit, jax.nn.logsumexp(heights - squares / 2), -jnp.inf)
 
-    if backend is TRACED:
-        return jax.jit(
-            lambda: samplers.sample(
-                TRACED, KEY, jax.vmap(log_density), None, jnp.asarray(means), DRAWS
-            )
-        )()
-    batch = jax.jit(jax.vmap(log_density))
-    with on_host():
-        return samplers.sample(
-            HOST, np.random.default_rng(0), lambda t: np.asarray(batch(t)), None, means, DRAWS
-        )
+    prior = Prior(Domain.cube(means.shape[1]))
+    return solutions.sample(KEY, visitor(log_density, prior, means[0]), prior, means, DRAWS)
 
 
-def sample(sampler, means, covariances, mass=0.5, limit=2.0):
+def sample(means, covariances, mass=0.5, limit=2.0):
     """Draws from a mixture of two normals, cut off where the first coordinate passes `limit`."""
     masses = np.array([mass, 1 - mass])
-    found = _sample(sampler, masses, np.array(means), np.array(covariances), limit)
+    found = _sample(masses, np.array(means), np.array(covariances), limit)
     return np.asarray(found.draws).reshape(DRAWS, -1), found
 
 
-SAMPLERS = pytest.mark.parametrize(
-    ("sampler", "dim"), [(TRACED, 1), (TRACED, 2), (HOST, 1), (HOST, 2)]
-)
+SAMPLERS = pytest.mark.parametrize("dim", [1, 2])
 # The greatest gap in a distribution function. For SMC, it allows a quarter of the draws to count.
 GAP = {1: 0.002, 2: 1.95 / (DRAWS / 4) ** 0.5}
 
 
 @SAMPLERS
 @pytest.mark.parametrize("sd", [0.05, 1e-4])
-def test_a_correlated_normal(sampler, dim, sd):
+def test_a_correlated_normal(dim, sd):
     mean, covariance = (
         np.array([0.4, 0.6])[:dim],
         sd**2 * np.array([[1, 0.9], [0.9, 1]])[:dim, :dim],
     )
-    draws, found = sample(sampler, [mean] * 2, [covariance] * 2)
+    draws, found = sample([mean] * 2, [covariance] * 2)
     white = np.linalg.solve(np.linalg.cholesky(covariance), (draws - mean).T)
     assert found.finished
     assert max(stats.kstest(row, "norm").statistic for row in white) < GAP[dim]
@@ -68,9 +61,9 @@ def test_a_correlated_normal(sampler, dim, sd):
 
 
 @SAMPLERS
-def test_two_modes_have_their_masses(sampler, dim):
+def test_two_modes_have_their_masses(dim):
     covariances = [0.01**2 * np.eye(dim), 0.04**2 * np.eye(dim)]
-    draws, found = sample(sampler, [[0.2] * dim, [0.75] * dim], covariances, mass=0.3)
+    draws, found = sample([[0.2] * dim, [0.75] * dim], covariances, mass=0.3)
 
     def exact(t):
         return 0.3 * stats.norm.cdf(t, 0.2, 0.01) + 0.7 * stats.norm.cdf(t, 0.75, 0.04)
@@ -81,8 +74,8 @@ def test_two_modes_have_their_masses(sampler, dim):
 
 @SAMPLERS
 @pytest.mark.parametrize("limit", [0.1, 0.43])
-def test_an_excluded_region_gets_no_draws(sampler, dim, limit):
-    draws, found = sample(sampler, [[0.5] * dim] * 2, [0.1**2 * np.eye(dim)] * 2, limit=limit)
+def test_an_excluded_region_gets_no_draws(dim, limit):
+    draws, found = sample([[0.5] * dim] * 2, [0.1**2 * np.eye(dim)] * 2, limit=limit)
     exact = stats.truncnorm(-5, (limit - 0.5) / 0.1, 0.5, 0.1)
     assert found.finished and np.isfinite(found.log_density).all()
     assert draws[:, 0].max() < limit
@@ -90,8 +83,8 @@ def test_an_excluded_region_gets_no_draws(sampler, dim, limit):
 
 
 @SAMPLERS
-def test_a_density_with_no_mass_is_flagged(sampler, dim):
-    assert not sample(sampler, [[0.5] * dim] * 2, [np.eye(dim)] * 2, limit=-1.0)[1].finished
+def test_a_density_with_no_mass_is_flagged(dim):
+    assert not sample([[0.5] * dim] * 2, [np.eye(dim)] * 2, limit=-1.0)[1].finished
 
 
 def truth(x):
@@ -130,15 +123,12 @@ def test_the_term_has_the_sandwich_variance(measure):
     @jax.jit
     def run(physical):
         eta = fit_gp(physical, Matern(0.3, 2.0), intercept_sd=5.0)
-        weighed = weigh(TRACED, physical, eta, imperfect, 1, "bayes", measure)
-        found = [samplers.sample(TRACED, KEY, weighed.log_term, None, weighed.lowest, DRAWS)]
+        term, minima = log_term_of(physical, eta, as_simulator(imperfect), measure)
+        visit = visitor(term, prior := Prior(Domain.cube(1)), minima[0])
+        found = [solutions.sample(KEY, visit, prior, minima, DRAWS)]
         if measure == "uniform":
-
-            def logs(theta):
-                return jnp.stack([0 * theta[:, 0], weighed.log_term(theta)], axis=1)
-
-            start = jax.random.uniform(KEY, (DRAWS // 2, 1))
-            found.append(samplers.tempered_smc(TRACED, KEY, logs, start, weighed.lowest))
+            start = jax.random.uniform(KEY, (4, DRAWS // 8, 1))
+            found.append(tempered_smc(jax.random.split(KEY, 4), visit, start, minima))
         return [each.draws.ravel() for each in found]
 
     exact, *sampled = map(np.asarray, run(Data(x, outcomes, trials)))

@@ -7,7 +7,6 @@ import pytest
 from scipy.special import expit
 
 from binarycal import core
-from binarycal._inference.dependence import INDEPENDENT
 from binarycal._inference.nodes import integration_nodes
 from binarycal._inference.targets import debiased_targets
 
@@ -26,7 +25,7 @@ def test_the_noise_is_right_for_surfaces_from_the_prior_at_few_settings(trials):
 
     def chi_square(outcomes, truth):
         data = core.Data(x, outcomes, trials)
-        found = debiased_targets(data, core.fit_gp(data, KERNEL), "uniform", 128, INDEPENDENT)
+        found = debiased_targets(data, core.fit_gp(data, KERNEL), "uniform", 128)
         error = (found.weights * (found.values - truth)) @ shapes
         return error @ jnp.linalg.solve(shapes.T @ found.noise @ shapes, error)
 

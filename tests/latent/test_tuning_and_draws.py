@@ -13,12 +13,12 @@ from scipy import optimize, stats
 from scipy.special import expit, logit
 
 from binarycal._errors import InputError
-from binarycal._inference.curves import FactoredCurve, curve_at
+from binarycal._inference.curves import FactoredCurve, KernelCurve, curve_of
 from binarycal._latent import evidence
 from binarycal._latent.crossvalidation import random_folds
 from binarycal._latent.evidence_gradient import evidence_slopes
 from binarycal._latent.likelihoods import BINOMIAL
-from binarycal.core import RBF, Data, Emulator, Matern, Separable, cross_validate, fit_gp, learn_gp
+from binarycal.core import RBF, Data, Matern, Separable, cross_validate, fit_gp, learn_gp
 
 DATA = wavy(60)
 FOLDS = np.arange(60) % 3
@@ -167,8 +167,11 @@ def test_draws_of_a_matern_fit_are_refused():
         jax.eval_shape(lambda key: fit_gp(DATA, Matern()).sample(key), jax.random.key(0))
 
 
-@pytest.mark.parametrize(("kernel", "rank"), [(SEPARABLE, 12), (RBF(0.3, 1.5), None)])
-def test_factored_curve_equals_the_surface(kernel, rank):
+@pytest.mark.parametrize(
+    ("kernel", "rank"),
+    [(SEPARABLE, 12), (RBF(0.3, 1.5), None), (Matern(0.4), None), (Matern(0.4), 12)],
+)
+def test_a_curve_equals_the_surface(kernel, rank):
     rng = np.random.default_rng(0)
     nodes, (at_a, at_b) = rng.random((7, 1)), rng.normal(size=(2, 7))
     a, b = np.array([0.3]), np.array([0.55])
@@ -177,8 +180,8 @@ def test_factored_curve_equals_the_surface(kernel, rank):
     @jax.jit
     def run(data):
         fit = fit_gp(data, kernel, intercept_sd=2.0, rank=rank)
-        curve = curve_at(Emulator(fit), jnp.asarray(nodes))
-        assert isinstance(curve, FactoredCurve)
+        curve = curve_of(fit, jnp.asarray(nodes))
+        assert type(curve) is (KernelCurve if isinstance(kernel, Matern) else FactoredCurve)
         ours = curve(a), curve.contrast_variance(a, at_a, b, at_b)
         ours += curve.covariance_with(a, at_a, POINTS), curve.covariance(a)
         return ours, (fit(both[:7]), fit.latent_covariance(both, np.vstack([both, POINTS])))

@@ -5,10 +5,18 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
-from numpyro.distributions.transforms import AffineTransform, ExpTransform
+from numpyro.distributions.transforms import (
+    AbsTransform,
+    AffineTransform,
+    ExpTransform,
+    PowerTransform,
+)
 from scipy import special, stats
 from support import fit
 
+import binarycal as bc
+from binarycal._inference.domain import Domain
+from binarycal._inference.prior import Prior
 from binarycal._problem.distributions import describe
 from binarycal._problem.priors import read_priors
 from binarycal._problem.ranges import fixed_box
@@ -35,6 +43,24 @@ CASES = {
         stats.loguniform(1, np.e),
         (-1, 5),
     ),
+    "a square root": (
+        lambda: dist.TransformedDistribution(dist.Exponential(1.0), PowerTransform(0.5)),
+        stats.weibull_min(2),
+        (-2, 2),
+    ),
+    "a shifted fourth root": (
+        lambda: moved(
+            dist.TransformedDistribution(dist.Exponential(1.0), PowerTransform(0.25)), 1.0, 2.0
+        ),
+        stats.weibull_min(4, 1, 2),
+        (-2, 3),
+    ),
+    "a truncated Student": (
+        lambda: dist.TruncatedDistribution(dist.StudentT(1.0, 0.0, 0.02), low=0.0),
+        stats.halfcauchy(0, 0.02),
+        (-1, 1),
+    ),
+    "folded": (lambda: dist.FoldedDistribution(dist.Normal(1.0, 1.0)), stats.foldnorm(1), (-1, 4)),
     "mixed": (
         lambda: dist.MixtureGeneral(
             dist.Categorical(jnp.array([0.5, 0.5])),
@@ -51,14 +77,14 @@ CASES = {
 def test_a_prior_keeps_its_support_and_shape(name):
     make, expected, ends = CASES[name]
     box = fixed_box({"a": ends}, "parameter")
-    prior = read_priors({"a": make()}, box)
-    drawn = prior.draw(4096, np.random.default_rng(0))
+    prior = Prior(Domain.cube(1), read_priors({"a": make()}, box).tables())
+    drawn = np.asarray(prior.draw(jax.random.key(0), 4096, float))
     low, high = expected.cdf(ends[:2])
     levels = (expected.cdf(box.from_unit(drawn)[:, 0]) - low) / (high - low)
     assert stats.kstest(levels, "uniform").statistic < 0.005
     grid = np.linspace(0.0013, 0.9987, 200)[:, None]
     outside = expected.pdf(box.from_unit(grid)[:, 0]) == 0
-    assert np.isneginf(prior.log_density(grid)[outside]).all()
+    assert np.isneginf(jax.vmap(prior.log_start)(grid)[outside]).all()
 
 
 @pytest.mark.parametrize(
@@ -87,6 +113,25 @@ def test_the_posterior_is_that_of_importance_sampling(prior, scipys):
     ).draws
     assert (np.abs(draws.mean() - mean) < 0.15 * sd).all()
     assert draws.std().to_numpy() == pytest.approx(sd, rel=0.12)
+
+
+@pytest.mark.parametrize(
+    ("prior", "shares"),
+    [
+        (dist.Categorical(np.array([0.1, 0.2, 0.7])), [0.1, 0.2, 0.7, 0]),
+        (dist.Binomial(2, 0.5), [0.25, 0.5, 0.25, 0]),
+    ],
+)
+def test_a_whole_number_takes_a_discrete_prior(prior, shares):
+    box = fixed_box({"k": (0, 3, "integer")}, "parameter")
+    drawn = box.from_unit(read_priors({"k": prior}, box).draw(4096))[:, 0].astype(int)
+    assert np.bincount(drawn, minlength=4) / 4096 == pytest.approx(shares, abs=0.002)
+
+
+def test_a_prior_without_a_density_is_refused_clearly():
+    prior = dist.TransformedDistribution(dist.Normal(0.0, 1.0), AbsTransform())
+    with pytest.raises(bc.InputError, match=r"prior of 'a'.*FoldedDistribution"):
+        read_priors({"a": prior}, fixed_box({"a": (0, 2)}, "parameter"))
 
 
 def test_the_record_holds_all_of_a_prior():

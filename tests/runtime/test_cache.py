@@ -1,16 +1,20 @@
 """A stored program serves only the code and the settings that made it."""
 
 import os
+import shutil
+import subprocess
+import sys
 
 import jax
 import numpy as np
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import binarycal as bc
 from binarycal._latent.linalg import pseudo_inverse
 from binarycal._runtime import cache, keys, process
-from binarycal._runtime.compiling import Program
+from binarycal._runtime.compiling import Compiled
 
 NUMBERS = st.builds(
     lambda kind, n: kind(n),
@@ -60,9 +64,9 @@ def test_nothing_is_stored_after_an_upgrade_under_a_running_process(tmp_path, mo
     monkeypatch.setattr(cache, "_chosen", [tmp_path])
     with monkeypatch.context() as patch:
         patch.setattr(process, "source_stamps", dict)
-        Program(pseudo_inverse)(np.eye(2))
+        Compiled(pseudo_inverse)(np.eye(2))
     assert not any(tmp_path.iterdir())
-    Program(pseudo_inverse)(np.eye(2))
+    Compiled(pseudo_inverse)(np.eye(2))
     assert any(tmp_path.iterdir())
 
 
@@ -76,3 +80,39 @@ def test_the_cache_is_bounded_and_leaves_jax_alone(tmp_path, monkeypatch):
         os.utime(tmp_path / f"program-{name}", (age, age))
     assert [cache.read(name) is not None for name in "abcd"] == [False, True, True, True]
     assert jax.config.values == before
+
+
+@pytest.mark.parametrize("word", ["off", "OFF", "Off"])
+def test_off_in_any_case_makes_no_folder(word, tmp_path, monkeypatch):
+    monkeypatch.setattr(cache, "_chosen", [])
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("BINARYCAL_CACHE", word)
+    assert cache.folder() is None and not any(tmp_path.iterdir())
+
+
+@pytest.mark.skipif(not hasattr(os, "getuid"), reason="it needs POSIX owners")
+@pytest.mark.parametrize("fault", ["open", "foreign"])
+def test_a_folder_that_others_control_is_done_without_and_said_once(fault, tmp_path, monkeypatch):
+    monkeypatch.setattr(cache, "_chosen", [])
+    monkeypatch.setenv("BINARYCAL_CACHE", str(tmp_path))
+    if fault == "open":
+        tmp_path.chmod(0o777)
+    else:
+        monkeypatch.setattr(os, "getuid", lambda: tmp_path.stat().st_uid + 1)
+    with pytest.warns(bc.CalibrationWarning, match="BINARYCAL_CACHE") as caught:
+        for size in (2, 3):
+            Compiled(pseudo_inverse)(np.eye(size))
+    assert len(caught) == 1 and not any(tmp_path.iterdir())
+
+
+def test_a_package_in_a_zip_file_stores_no_program(tmp_path):
+    archive = shutil.make_archive(tmp_path / "package", "zip", process.PACKAGE.parent, "binarycal")
+    script = (
+        f"import sys; sys.path.insert(0, {archive!r}); import binarycal as bc, numpy as np\n"
+        "from binarycal._runtime.compiling import compiled\n"
+        "from binarycal._latent.linalg import eigh\n"
+        "compiled(eigh)(np.eye(2)); print(bc.__file__)"
+    )
+    environment = os.environ | {"BINARYCAL_CACHE": str(tmp_path / "cache")}
+    printed = subprocess.check_output([sys.executable, "-c", script], env=environment, text=True)
+    assert "package.zip" in printed and not any((tmp_path / "cache").iterdir())

@@ -7,10 +7,9 @@ import jax
 import numpy as np
 import pytest
 from scipy.special import expit
-from support import codes, figures, fit, fit_of, line, mirror, observed, simulated, slope
+from support import codes, figures, fit, fit_of, line, mirror, observed, simulated, slope, spoil
 
 import binarycal as bc
-from binarycal._fitting import stages, surfaces
 
 
 @pytest.mark.parametrize("method", ["bayes", "likelihood", "paper"])
@@ -163,13 +162,10 @@ def test_dropped_rows_are_recorded():
 
 
 def test_a_solver_that_stops_early_gives_no_standard_error(monkeypatch):
-    real = surfaces.fit_surface
+    def stopped(table):
+        return table._replace(surface=dataclasses.replace(table.surface, converged=np.array(False)))
 
-    def stopped(*arguments, **options):
-        surface, checks = real(*arguments, **options)
-        return dataclasses.replace(surface, converged=np.array(False)), checks
-
-    monkeypatch.setattr(surfaces, "fit_surface", stopped)
+    spoil(monkeypatch, "fit_physical", stopped)
     found = fit_of(slope, 0.6, method="paper")
     assert "no_convergence" in codes(found)
     assert figures(found)["sd"] is None
@@ -178,17 +174,15 @@ def test_a_solver_that_stops_early_gives_no_standard_error(monkeypatch):
 
 @pytest.mark.parametrize("code", ["sampler_failed", "poor_mixing"])
 def test_a_sampler_in_trouble(monkeypatch, code):
-    real = stages.solve
-
-    def troubled(*arguments, **options):
-        solution = real(*arguments, **options)
-        samples = solution.samples._replace(finished=np.array(False))
+    def troubled(found):
+        samples, summary = found
         if code == "poor_mixing":
-            apart = solution.samples.draws + 0.02 * np.arange(4)[:, None, None]
-            samples = solution.samples._replace(draws=apart)
-        return solution._replace(samples=samples)
+            return samples._replace(
+                draws=samples.draws + 0.02 * np.arange(4)[:, None, None]
+            ), summary
+        return samples._replace(finished=np.array(False)), summary
 
-    monkeypatch.setattr(stages, "solve", troubled)
+    spoil(monkeypatch, "sample_posterior", troubled)
     found = fit_of(line, 0.4, 0.7)
     assert code in codes(found)
     assert (found.estimate["a"] is None) == (code == "sampler_failed")
