@@ -35,7 +35,10 @@ from binarycal._verdicts.result import Result
 
 
 class Calibration(Result):
-    """What `calibrate` and `load` return. Every number is in the user's units."""
+    """What `calibrate` and `load` return. Every number is in the user's units.
+
+    They alone make one: its arguments `fitted`, `record`, `inputs` and `loaded_from` are internal.
+    """
 
     def __init__(
         self,

@@ -9,6 +9,7 @@ from jaxtyping import Float
 from binarycal._errors import InputError
 from binarycal._fitting.padding import observations
 from binarycal._fitting.simulators import Direct, Emulation, FittedSimulator
+from binarycal._fitting.staging import stage_runner
 from binarycal._inference import engine
 from binarycal._inference.domain import Domain
 from binarycal._inference.emulator import FittedSurface
@@ -22,7 +23,6 @@ from binarycal._problem.function import Function
 from binarycal._problem.on_cube import domain_of
 from binarycal._problem.options import Settings
 from binarycal._runtime.compiling import compiled
-from binarycal._runtime.threads import stage_runner
 
 Thetas = Float[np.ndarray, "points parameters"]
 
@@ -82,6 +82,7 @@ class Model:
     def losses(self, criterion: Criterion | None = None, clustered: bool = True) -> Losses:
         table = observations(self.experiment, self.unit)
         return compiled(make_losses)(
+            optimise=None,
             criterion=criterion or self.method.criterion(),
             table=table if clustered else replace(table, clusters=None),
             eta=self.eta,

@@ -11,7 +11,8 @@ from binarycal._fitting.estimates import estimates_from
 from binarycal._fitting.fitted import Fitted
 from binarycal._fitting.model import Model, direct, method_of, weighs_rows
 from binarycal._fitting.simulators import Direct
-from binarycal._fitting.tabulation import tabulate, why_tabulate
+from binarycal._fitting.staging import stage_runner
+from binarycal._fitting.tabulation import LITTLE_WORK, sampling_work, tabulate, why_tabulate
 from binarycal._inference import engine
 from binarycal._inference.methods import Method
 from binarycal._inference.prior import Prior
@@ -28,7 +29,6 @@ from binarycal._problem.options import Options, Settings
 from binarycal._problem.priors import read_priors
 from binarycal._runtime.compiling import computing, seed_key
 from binarycal._runtime.progress import progress
-from binarycal._runtime.threads import stage_runner
 
 
 def fit_experiment(
@@ -55,8 +55,10 @@ def fit_experiment(
     )
     physical = padding.observations(experiment, unit)
 
-    def run_engine(simulated: Runs | Simulator, method: Method = method) -> engine.Fit:
-        run = stage_runner(options.dtype)
+    def run_engine(
+        simulated: Runs | Simulator, method: Method = method, cheap: bool = False
+    ) -> engine.Fit:
+        run = stage_runner(options.dtype, cheap)
         return engine.fit(seed_key(options.seed), physical, simulated, method, prior, run)
 
     function = None
@@ -74,7 +76,8 @@ def fit_experiment(
                 exact = direct(function, experiment, settings, unit)
         with progress("Calibrating (anything new is compiled first)", options.progress):
             if exact:
-                found = run_engine(exact.on_cube(options.dtype))
+                work = sampling_work(exact.function, experiment, method)
+                found = run_engine(exact.on_cube(options.dtype), cheap=work < LITTLE_WORK)
                 _refuse_undefined(exact, found)
             elif emulator:
                 found = run_engine(Emulated(emulator))

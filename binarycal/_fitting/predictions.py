@@ -121,6 +121,7 @@ def distances(
         simulator=fitted.simulator.on_cube(dtype),
         domain=fitted.domain(dtype),
         possible=fitted.best,
+        optimise=None,
         dtype=dtype,
     )
     squares = in_blocks(squared, BLOCK, theta).astype(float)

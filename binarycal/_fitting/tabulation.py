@@ -33,6 +33,15 @@ FIRST_SHARE, ROUNDS = 0.3, 4  # the first round covers the prior, and later ones
 WIDENING = 2.0  # of the posterior, so that its tails are interpolated and not extrapolated
 # The sampler's work, in operations, beyond which a traced function is emulated: about ten seconds.
 MOST_WORK = 2e10
+LITTLE_WORK = 1e9  # below which optimising the sampler's code takes longer than running it
+
+
+def sampling_work(function: Function, experiment: Experiment, method: Method) -> float:
+    """About how many operations of the function a posterior takes."""
+    assert function.trace is not None
+    count, rows = len(experiment.parameters), len(experiment.physical.trials)
+    thetas = 4000 if count == 1 else 5 * method.draws * (2 + 2 * count)
+    return function.trace.cost * method.criterion().size(rows, experiment.controls.width) * thetas
 
 
 def why_tabulate(function: Function, experiment: Experiment, method: Method) -> str | None:
@@ -44,14 +53,12 @@ def why_tabulate(function: Function, experiment: Experiment, method: Method) -> 
         return function.untraceable if function.untraceable == UNTRUE else "JAX cannot trace it"
     if trace.calls_back:
         return "it calls back to Python"
-    count, rows = len(experiment.parameters), experiment.physical.inputs
-    thetas = 4000 if count == 1 else 5 * method.draws * (2 + 2 * count)
-    if (
-        trace.cost * method.criterion().size(len(rows), experiment.controls.width) * thetas
-        > MOST_WORK
-    ):
+    if sampling_work(function, experiment, method) > MOST_WORK:
         return "it is too costly for the sampler"
-    theta = probe_points(experiment.inputs, experiment.constraint)[1]
+    rows, theta = (
+        experiment.physical.inputs,
+        probe_points(experiment.inputs, experiment.constraint)[1],
+    )
     x = rows[np.linspace(0, len(rows) - 1, len(theta)).astype(int)]
     if trace.jacobian is None or function.hides_a_slope(x, theta):
         return "JAX cannot differentiate it"

@@ -12,7 +12,7 @@ from binarycal._inference.emulator import Theta
 from binarycal._inference.samples import Samples
 from binarycal._inference.term import Parts
 
-LOOKED_AT = 128  # draws from each chain
+LOOKED_AT = 64  # draws from each chain
 # Leaving the mean costs accuracy. So its loss must exceed the draws' by the first of these, in
 # their SDs, and the physical data must reject its curve by the second, in SDs of χ².
 BEND_SDS, REJECTED_SDS = 0.5, 5.0

@@ -31,6 +31,7 @@ class Surface(eqx.Module):
         intercept: the constant mean.
         log_evidence: the Laplace log marginal likelihood, up to a constant.
         converged: whether Newton's method reached the mode.
+        _spread: the factors of the Laplace covariance, which are internal.
     """
 
     kernel: Kernel

@@ -21,9 +21,11 @@ from binarycal._runtime.keys import is_unchanged, program_key
 from binarycal._runtime.process import refuse_fork
 
 MAX_PROGRAMS = 64  # of one function
+SMALL = 256  # rows: unoptimised code then costs milliseconds, and compiles in a third of the time
+LEVEL = "xla_backend_optimization_level"
 CPU_OPTIONS: dict[str, Any] = {
     # These two nearly halve the time to compile, and the code runs as fast.
-    "xla_backend_optimization_level": 1,
+    LEVEL: 1,
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_parallel_codegen_split_count": 4,  # XLA's own 32 parts cost a sixth more work
     "xla_cpu_prefer_vector_width": 512,  # where the processor has it, kernels are 1.6 times as fast
@@ -113,16 +115,21 @@ class Compiled:
         self._executables: dict[Any, tuple[Callable[..., list[Array]], Any]] = {}
         self._building: dict[Any, threading.Lock] = {}
 
-    def __call__(self, *positional: Any, dtype: str = "float64", **named: Any) -> Any:
+    def __call__(
+        self, *positional: Any, dtype: str = "float64", optimise: bool | None = True, **named: Any
+    ) -> Any:
+        """With `optimise` None, only a program on large arrays is optimised."""
         arguments = cast((positional, named), dtype)
         leaves, structure = jax.tree.flatten(arguments)
         kinds = tuple((x.shape, x.dtype) if eqx.is_array(x) else (type(x), x) for x in leaves)
-        key = dtype, kinds, structure, jax.config.values["jax_default_device"]
+        if optimise is None:
+            optimise = any(n > SMALL for leaf in leaves for n in getattr(leaf, "shape", ()))
+        key = dtype, optimise, kinds, structure, jax.config.values["jax_default_device"]
         with computing(dtype):
             if (found := self._executables.get(key)) is None:
                 with self._building.setdefault(key, threading.Lock()):  # threads build it once
                     if (found := self._executables.get(key)) is None:
-                        found = self._executables[key] = self._build(arguments)
+                        found = self._executables[key] = self._build(arguments, optimise)
                 self._building.pop(key, None)
                 for oldest in list(self._executables)[:-MAX_PROGRAMS]:
                     self._executables.pop(oldest, None)
@@ -130,8 +137,10 @@ class Compiled:
             results = executable(*filter(eqx.is_array, leaves))
             return jax.tree.unflatten(outputs, jax.device_get(results))
 
-    def _build(self, arguments: tuple[Any, ...]) -> tuple[Callable[..., list[Array]], Any]:
-        key = program_key(self._function, arguments) if cache.folder() else None
+    def _build(
+        self, arguments: tuple[Any, ...], optimise: bool
+    ) -> tuple[Callable[..., list[Array]], Any]:
+        key = program_key(self._function, (arguments, optimise)) if cache.folder() else None
         if key and (stored := cache.read(key)):
             with suppress(Exception):  # whatever is wrong with it, compiling again mends it
                 return _unpacked(stored)
@@ -149,7 +158,10 @@ class Compiled:
         if key and jax.config.values["jax_compilation_cache_dir"]:
             # A program that comes out of JAX's own cache loses its code when it is stored again.
             flat.__name__ = f"flat_{os.urandom(8).hex()}"
-        executable = jax.jit(flat).lower(*leaves).compile(compiler_options())
+        options = compiler_options() | (
+            {} if optimise or LEVEL not in compiler_options() else {LEVEL: 0}
+        )
+        executable = jax.jit(flat).lower(*leaves).compile(options)
         if key and is_unchanged():
             with suppress(Exception):  # not every backend can store its programs
                 cache.write(key, pickle.dumps((serialize(executable), skeletons[0])))

@@ -6,13 +6,11 @@ from collections import deque
 from collections.abc import Callable, Iterable
 from concurrent.futures import Future
 from contextlib import suppress
-from functools import partial
 from typing import Any
 
 import jax
 
-from binarycal._inference.engine import Run
-from binarycal._runtime.compiling import compiled, computing
+from binarycal._runtime.compiling import computing
 
 MOST_THREADS = 8  # beyond, they wait for Python's lock, and processes serve better
 
@@ -59,15 +57,3 @@ def _work(run: Callable[[Any], Any], waiting: deque[tuple[Any, Future[Any]]]) ->
                 future.set_result(run(task))
             except BaseException as error:
                 future.set_exception(error)
-
-
-def stage_runner(dtype: str) -> Run:
-    """For the engine: each stage is a program of its own, and independent ones run side by side."""
-
-    def run(*stages: partial) -> list[Any]:
-        return together(
-            partial(compiled(stage.func), *stage.args, **stage.keywords, dtype=dtype)
-            for stage in stages
-        )
-
-    return run
