@@ -12,6 +12,7 @@ if _TYPE_CHECKING:
     from binarycal._api.calibration import Calibration, load
     from binarycal._api.sequential import calibrate_sequentially
     from binarycal._campaign.design import design
+    from binarycal._campaign.program import Program
     from binarycal._examples.adhesion import Assay
     from binarycal._examples.catalogue import example
     from binarycal._inference.paper import Tuning
@@ -26,6 +27,7 @@ _HOMES = {
     "Calibration": "_api.calibration",
     "Levels": "_problem.variables",
     "Problem": "_studies.problem",
+    "Program": "_campaign.program",
     "Study": "_studies.study",
     "Tuning": "_inference.paper",
     "calibrate": "_api.calibrate",
@@ -44,6 +46,7 @@ __all__ = [
     "InputError",
     "Levels",
     "Problem",
+    "Program",
     "Study",
     "Tuning",
     "calibrate",

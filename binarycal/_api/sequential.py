@@ -8,7 +8,9 @@ from typing import Any
 from binarycal._api.calibrate import announced
 from binarycal._api.calibration import Calibration
 from binarycal._campaign.loop import Campaign, run_loop
-from binarycal._campaign.runner import Runner, check_exposure, check_runner
+from binarycal._campaign.program import Program
+from binarycal._campaign.runner import Runner, check_exposure, runnable
+from binarycal._campaign.time_limit import check_timeout
 from binarycal._errors import InputError
 from binarycal._inference.choices import DRAWS, Rank
 from binarycal._limits import MAX_RUNS, check_count
@@ -26,7 +28,7 @@ from binarycal._text import quoted
 
 def calibrate_sequentially(
     physical: Source,
-    simulator: Runner,
+    simulator: Runner | Program,
     *,
     budget: int,
     outcome: str | Sequence[str],
@@ -42,6 +44,7 @@ def calibrate_sequentially(
     rounds: int = 4,
     vectorized: bool = False,
     stop_share: float | None = None,
+    timeout: float | None = None,
     executor: Any = None,
     store: PathLike | None = None,
     method: str = "bayes",
@@ -67,7 +70,7 @@ def calibrate_sequentially(
         simulator: any Python function `simulator(x, theta, rng)` that gives 1 for a success and 0
             otherwise, or a count; with several outcomes, one for each.
             `x` and `theta` are 1-D arrays in the user's units, and `rng` is
-            a NumPy generator.
+            a NumPy generator. Or a `Program`, for a simulator in any other language.
         budget: how many runs in all. One that raises or returns nonsense is reported, and counts.
         exposure: for counts, that of one run. It is needed if `trials` names the physical one.
         rounds: how many equal batches. The first is a Sobol design, and the others are proposed.
@@ -76,6 +79,9 @@ def calibrate_sequentially(
             row for each run, and so has the result.
         stop_share: stop before the budget is spent, once the emulator's share of every parameter's
             variance is at most this.
+        timeout: the seconds after which a call of the simulator fails. A function is then stopped
+            at its next line of Python. Compiled code that never returns cannot be stopped: run
+            that as a `Program`.
         executor: a `concurrent.futures` executor or a Dask client, to make the runs.
         store: a file that keeps each run as it ends. A later call resumes from it, and may raise
             the budget.
@@ -89,21 +95,24 @@ def calibrate_sequentially(
         A `Calibration`, whose `runs` are those that were made.
     """
     options = Options.among(locals())
-    check_runner(simulator)
+    if vectorized and isinstance(simulator, Program):
+        raise InputError("A Program makes one run at a time. Leave out vectorized.")
+    timeout = check_timeout(timeout)
     _check_success(success)
     each = check_exposure(exposure, options)
     budget = check_count("budget", budget, 10, MAX_RUNS)
     rounds = check_count("rounds", rounds, 1, budget)
     if stop_share is not None and not (isinstance(stop_share, Real) and 0 < stop_share < 1):
         raise InputError(
-            f"stop_share must lie between 0 and 1, as 0.2 does, not {quoted(stop_share)}."
+            f"stop_share (--stop-share) must lie between 0 and 1, not {quoted(stop_share)}."
         )
     start = read_experiment(physical, None, replace(options, deterministic=False))
+    runner = runnable(simulator, start.inputs)
     check_tables(start, options)
     read_priors(priors, start.parameters, start.constraint)
     path = None if store is None else check_writable(store, [physical])
     campaign = Campaign(
-        simulator, budget, rounds, each, bool(vectorized), stop_share, executor, path
+        runner, budget, rounds, each, bool(vectorized), stop_share, executor, path, timeout
     )
     found = run_loop(start, options, campaign)
     return announced(Calibration(*found, (physical, store)))

@@ -2,6 +2,7 @@
 
 import dataclasses
 import hashlib
+from contextlib import closing
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -9,7 +10,9 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from binarycal._campaign.design import design_points
-from binarycal._campaign.failures import is_outage, refuse_all_failed, report_failures
+from binarycal._campaign.failures import report_failures
+from binarycal._campaign.outages import is_outage, refuse_all_failed
+from binarycal._campaign.program import Command
 from binarycal._campaign.proposals import interim_belief, next_runs
 from binarycal._campaign.runner import Runner, run_all
 from binarycal._errors import InputError
@@ -34,7 +37,7 @@ BATCHES, BATCH_RUNS = (
 class Campaign(NamedTuple):
     """How the simulator is to be run."""
 
-    simulator: Runner
+    simulator: Runner | Command
     budget: int
     rounds: int
     exposure: float
@@ -42,6 +45,7 @@ class Campaign(NamedTuple):
     stop_share: float | None
     executor: Any
     store: PathLike | None
+    timeout: float | None
 
     def wave_ends(self) -> Int[np.ndarray, " waves"]:
         waves = self.rounds * (1 + (self.rounds > 1 and self.budget > LONGEST_WAVE * self.rounds))
@@ -51,8 +55,11 @@ class Campaign(NamedTuple):
 def run_loop(start: Experiment, options: Options, campaign: Campaign) -> tuple[Fitted, Record]:
     box, budget = start.inputs.named, campaign.budget
     batch = int(np.clip(budget // BATCHES, *BATCH_RUNS)) if campaign.vectorized else None
+    command = campaign.simulator if isinstance(campaign.simulator, Command) else None
+    identity = _identity(start, options, campaign.exposure)
+    seed_key = (options.seed, 1)  # compare_minima has stream 2
     with (
-        open_ledger(campaign.store, _identity(start, options, campaign.exposure)) as ledger,
+        open_ledger(campaign.store, identity | {"command": command and command.digest}) as ledger,
         progress("Runs", options.progress, budget) as advance,
     ):
         if ledger.planned() > budget:
@@ -66,14 +73,25 @@ def run_loop(start: Experiment, options: Options, campaign: Campaign) -> tuple[F
                 if (wave := _next_wave(start, options, campaign, ledger, end)) is None:
                     break
                 ledger.plan(wave)
-            given = ledger.pending(), len(start.inputs.x_columns), options, (options.seed, 1)
-            for ended in run_all(campaign.simulator, *given, campaign.executor, batch):
-                ledger.finish(ended)
-                advance(len(ended))
+            runs = run_all(
+                campaign.simulator,
+                ledger.pending(),
+                len(start.inputs.x_columns),
+                options,
+                seed_key,
+                campaign.executor,
+                batch,
+                campaign.timeout,
+            )
+            with closing(runs):  # at once, so that an interrupt leaves no program running
+                for ended in runs:
+                    ledger.finish(ended)
+                    advance(len(ended))
             refuse_all_failed(ledger)
             if outage := is_outage(ledger, budget // len(ends)):
                 break
-        failures, warnings = report_failures(ledger, box, outage)
+        shown_key = seed_key if command and command.takes_seed else None
+        failures, warnings = report_failures(ledger, box, outage, shown_key)
         if outage:
             ledger.forget_late_failures()
         experiment = _with_runs(start, ledger.results(), options, campaign.exposure)

@@ -1,7 +1,7 @@
 """Run tasks here, or on an executor or Dask client that the user passes."""
 
 import pickle
-from collections.abc import Callable, Generator, Iterator, Mapping
+from collections.abc import Callable, Generator, Mapping
 from concurrent.futures import BrokenExecutor, CancelledError, Future, ProcessPoolExecutor
 from contextlib import closing
 from queue import SimpleQueue
@@ -16,9 +16,16 @@ Result = TypeVar("Result")
 
 
 def as_they_finish(
-    function: Callable[[Task], Result], tasks: Mapping[Name, Task], executor: Any
-) -> Iterator[tuple[Name, Result]]:
-    """Each task's name and result. If some fail, the rest come first, and then the error."""
+    function: Callable[[Task], Result],
+    tasks: Mapping[Name, Task],
+    executor: Any,
+    at_once: int | None = None,
+) -> Generator[tuple[Name, Result], None, None]:
+    """Each task's name and result. If some fail, the rest come first, and then the error.
+
+    With `at_once`, no more than that many have been submitted and not yet dealt with by the
+    caller, which bounds what a kill can cost.
+    """
     if executor is None:
         yield from ((name, function(task)) for name, task in tasks.items())
         return
@@ -29,7 +36,7 @@ def as_they_finish(
     if isinstance(executor, ProcessPoolExecutor):
         _check_picklable(next(iter(tasks.values()), None))
     failure: BaseException | None = None
-    with closing(_finished(function, tasks, executor)) as finished:
+    with closing(_finished(function, tasks, executor, at_once)) as finished:
         for name, future in finished:
             if future.cancelled():
                 failure = failure or CancelledError()
@@ -52,7 +59,10 @@ def as_they_finish(
 
 
 def _finished(
-    function: Callable[[Task], Result], tasks: Mapping[Name, Task], executor: Any
+    function: Callable[[Task], Result],
+    tasks: Mapping[Name, Task],
+    executor: Any,
+    at_once: int | None,
 ) -> Generator[tuple[Name, Future[Result]], None, None]:
     """Futures as they end, even while others are being submitted, which can be slow."""
     waiting: dict[Future[Result], Name] = {}
@@ -68,7 +78,7 @@ def _finished(
                 )
             waiting[future] = name
             future.add_done_callback(ended.put)
-            while not ended.empty():
+            while not ended.empty() or len(waiting) == at_once:
                 yield waiting.pop(future := ended.get()), future
         while waiting:
             yield waiting.pop(future := ended.get()), future

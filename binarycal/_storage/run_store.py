@@ -2,12 +2,13 @@
 
 import json
 import sqlite3
+import time
 from collections.abc import Iterator, Mapping
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Shaped
 
 from binarycal._errors import InputError
 from binarycal._tables.files import PathLike
@@ -15,6 +16,7 @@ from binarycal._text import listed, printable
 
 FORMAT_VERSION = 2
 APPLICATION = 0x6263616C  # "bcal"
+SYNC_INTERVAL = 1.0  # seconds: a power cut costs the runs of at most this long
 _LATE_FAILURE = (
     "error IS NOT NULL AND number > "
     "(SELECT coalesce(max(number), -1) FROM runs WHERE outcome IS NOT NULL)"
@@ -36,17 +38,17 @@ class Ledger:
     """A run is planned first, so that a resumed loop finishes the very runs that it had chosen."""
 
     def __init__(self, database: sqlite3.Connection) -> None:
-        self._database = database
+        self._database, self._synced = database, time.monotonic()
 
     def planned(self) -> int:
         return self._database.execute("SELECT count(*) FROM runs").fetchone()[0]
 
-    def plan(self, points: Float[np.ndarray, "runs inputs"]) -> None:
+    def plan(self, points: Shaped[np.ndarray, "runs inputs"]) -> None:
         rows = [(i, json.dumps(point)) for i, point in enumerate(points.tolist(), self.planned())]
         with self._database:
             self._database.executemany("INSERT INTO runs (number, inputs) VALUES (?, ?)", rows)
 
-    def pending(self) -> dict[int, Float[np.ndarray, " inputs"]]:
+    def pending(self) -> dict[int, Shaped[np.ndarray, " inputs"]]:
         rows = self._select("outcome IS NULL AND error IS NULL")
         return {number: np.array(inputs) for number, inputs, _, _ in rows}
 
@@ -60,6 +62,9 @@ class Ledger:
             self._database.executemany(
                 "UPDATE runs SET outcome = ?, error = ? WHERE number = ?", rows
             )
+        if time.monotonic() - self._synced > SYNC_INTERVAL:
+            self._database.execute("PRAGMA wal_checkpoint").fetchall()
+            self._synced = time.monotonic()
 
     def late_failures(self) -> int:
         """How many runs have failed since the last one that gave an outcome."""
@@ -69,14 +74,19 @@ class Ledger:
         with self._database:
             self._database.execute(f"UPDATE runs SET error = NULL WHERE {_LATE_FAILURE}")
 
-    def results(self) -> Float[np.ndarray, "runs inputs+outcomes"]:
-        ended = self._select("outcome IS NOT NULL")
-        return np.array(
-            [[*x, *(json.loads(y) if isinstance(y, str) else [y])] for _, x, y, _ in ended]
-        )
+    def has_outcomes(self) -> bool:
+        query = "SELECT EXISTS (SELECT 1 FROM runs WHERE outcome IS NOT NULL)"
+        return bool(self._database.execute(query).fetchone()[0])
 
-    def failures(self) -> list[tuple[list[float], str]]:
-        return [(inputs, error) for _, inputs, _, error in self._select("error IS NOT NULL")]
+    def outcomes(self) -> dict[int, list[float]]:
+        return {number: _values(y) for number, _, y, _ in self._select("outcome IS NOT NULL")}
+
+    def results(self) -> Float[np.ndarray, "runs inputs+outcomes"]:
+        return np.array([[*x, *_values(y)] for _, x, y, _ in self._select("outcome IS NOT NULL")])
+
+    def failures(self) -> list[tuple[int, list[float], str]]:
+        """Each one's number, inputs and error."""
+        return [(number, x, error) for number, x, _, error in self._select("error IS NOT NULL")]
 
     def _select(self, condition: str) -> list[tuple[int, list[float], float, str]]:
         cursor = self._database.execute(f"SELECT * FROM runs WHERE {condition} ORDER BY number")
@@ -87,9 +97,16 @@ class Ledger:
         ]
 
 
+def _values(outcome: float | str) -> list[float]:
+    return json.loads(outcome) if isinstance(outcome, str) else [outcome]
+
+
 @contextmanager
 def open_ledger(path: PathLike | None, settings: dict[str, Any]) -> Iterator[Ledger]:
-    """The ledger at `path`, new or with these same settings. With no path it is in memory."""
+    """The ledger at `path`, new or with these same settings. With no path it is in memory.
+
+    One in which no run has given an outcome takes other settings, and starts again.
+    """
     name = printable(path)
     try:
         with closing(sqlite3.connect(path or ":memory:", timeout=1)) as database:
@@ -98,13 +115,24 @@ def open_ledger(path: PathLike | None, settings: dict[str, Any]) -> Iterator[Led
             with database:
                 database.execute("BEGIN EXCLUSIVE")
                 stored = _settings(database, name, settings)
-            wanted = json.loads(json.dumps(settings))
+            wanted, ledger = json.loads(json.dumps(settings)), Ledger(database)
             if changed := [key for key in wanted if stored.get(key) != wanted[key]]:
-                raise InputError(
-                    f"{name} holds runs made with other settings ({listed(changed)}). Resume with "
-                    "the same ones, or name a new file."
-                )
-            yield Ledger(database)
+                if ledger.has_outcomes():
+                    raise InputError(
+                        f"{name} holds runs made with other settings ({listed(changed)}). Resume "
+                        "with the same ones, or name a new file."
+                    )
+                with database:
+                    database.execute("DELETE FROM runs")
+                    database.execute("UPDATE settings SET json = ?", [json.dumps(settings)])
+            # With a write-ahead log, a run outlives a kill without waiting for the disk.
+            database.execute("PRAGMA journal_mode = WAL").fetchall()
+            database.execute("PRAGMA synchronous = NORMAL")
+            try:
+                yield ledger
+            finally:
+                with suppress(sqlite3.Error):  # the log is read when the store is next opened
+                    database.execute("PRAGMA journal_mode = DELETE").fetchall()
     except sqlite3.Error as error:
         code = getattr(error, "sqlite_errorname", "")
         cure = next((words for start, words in _CURES.items() if code.startswith(start)), _DAMAGED)

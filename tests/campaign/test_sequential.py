@@ -4,6 +4,8 @@ import signal
 import sqlite3
 import subprocess
 import sys
+import threading
+import time
 from concurrent.futures import Future, ProcessPoolExecutor
 from contextlib import closing
 from pathlib import Path
@@ -269,3 +271,52 @@ def test_a_wave_covers_both_rival_modes_and_still_explores():
     wave = fit_of(mirror, 0.2).propose(2048)
     near = [np.mean((wave.a - mode).abs() < 0.08) for mode in (0.2, 0.8)]
     assert min(near) > 0.3 and 0.05 < 1 - sum(near) < 0.2
+
+
+def test_a_function_that_hangs_fails_its_run_once_and_is_stopped(tmp_path):
+    calls, stopped = [], threading.Event()
+
+    def hanging(x, theta, rng):
+        calls.append(1)
+        if len(calls) == 9:
+            raise TimeoutError("its own")
+        if len(calls) == 5:
+            try:
+                while True:
+                    time.sleep(0.01)
+            finally:
+                stopped.set()
+        return run_slope(x, theta, rng)
+
+    for _ in range(2):
+        failed = loop(hanging, timeout=2, rounds=1, store=tmp_path / "runs").to_dict()
+    errors = [run["error"] for run in failed["failed_runs"]]
+    assert errors == ["passed its time limit of 2 s", "raised TimeoutError: its own"]
+    assert len(calls) == 400 and stopped.wait(60)
+
+
+def test_a_time_limit_changes_no_result(looped):
+    assert loop(timeout=600).to_dict() == looped.to_dict()
+
+
+@pytest.mark.parametrize("vectorized", [False, True])
+def test_no_two_runs_share_random_numbers_however_the_loop_is_resumed(tmp_path, vectorized):
+    drawn, trouble = [], [KeyboardInterrupt, ConnectionError]
+
+    def recording(x, theta, rng):
+        if len(drawn) > 130 and trouble:
+            raise trouble[0]
+        luck = rng.random(x.shape[:-1])
+        drawn.extend(np.ravel(luck))
+        return luck < slope(x[..., 0], theta[..., 0])
+
+    options = {"store": tmp_path / "runs", "vectorized": vectorized}
+    with pytest.raises(KeyboardInterrupt):
+        loop(recording, **options)
+    trouble.pop(0)
+    assert "the loop stopped" in loop(recording, **options).warnings[-1]["message"]
+    trouble.pop(0)
+    found = loop(recording, **options, budget=500)
+    assert len(drawn) == 500
+    found.compare_minima(recording)
+    assert len(set(drawn)) == len(drawn) > 2000

@@ -28,3 +28,22 @@ def test_a_full_disk_advises_resuming(tmp_path, monkeypatch):
         open_ledger(tmp_path / "runs", {}) as ledger,
     ):
         ledger.plan(np.ones((5000, 3)))
+
+
+def test_a_store_in_use_is_refused_and_is_one_file_afterwards(tmp_path):
+    with open_ledger(path := tmp_path / "runs", {}) as ledger:
+        ledger.plan(np.ones((2, 1)))
+        with pytest.raises(bc.InputError, match="in use"), open_ledger(path, {}):
+            pass
+    assert [*tmp_path.iterdir()] == [path]
+
+
+def test_other_settings_are_taken_only_while_no_run_has_an_outcome(tmp_path):
+    with open_ledger(path := tmp_path / "runs", {"seed": 0}) as ledger:
+        ledger.plan(np.ones((2, 1)))
+    with open_ledger(path, {"seed": 1}) as ledger:
+        assert not ledger.planned()
+        ledger.plan(np.ones((2, 1)))
+        ledger.finish({0: ([0.0], None)})
+    with pytest.raises(bc.InputError, match="other settings"), open_ledger(path, {"seed": 0}):
+        pass
