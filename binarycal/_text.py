@@ -1,9 +1,14 @@
 """Users' text in messages, where it must stay text."""
 
+import re
 import unicodedata
 from collections.abc import Iterable, Sequence
+from contextvars import ContextVar
 
 from binarycal._errors import InputError
+
+IN_SHELL = ContextVar("in_shell", default=False)  # whether the reader ran the command
+_OPTION = re.compile(r"\b\w+=('[^']*'|\S+) \((--[a-z-]+)\)")
 
 
 def printable(text: object) -> str:
@@ -30,6 +35,19 @@ def option(name: str, value: str = "...") -> str:
     """An option, spelt for both Python and the shell."""
     flag = "--" + name.replace("_", "-")
     return f"{name}={value} ({flag})"
+
+
+def for_reader(message: str) -> str:
+    """In the shell, each `option` in a message as it is typed there.
+
+    A result keeps both spellings, since it may be saved in Python and shown in the shell.
+    """
+
+    def flag(found: re.Match[str]) -> str:
+        value = found[1].strip("'")
+        return found[2] if value in ("...", "True") else f"{found[2]} {value}"
+
+    return _OPTION.sub(flag, message) if IN_SHELL.get() else message
 
 
 def check_choice(name: str, value: object, choices: Sequence[str]) -> None:

@@ -10,7 +10,8 @@ from contextlib import ExitStack
 from typing import TYPE_CHECKING, Any
 
 import binarycal as bc
-from binarycal._display import summary
+from binarycal._cli.saved_names import with_saved_names
+from binarycal._problem.options import Settings
 from binarycal._storage.writing import check_writable, write_csv
 from binarycal._tables.csv_output import csv_text
 from binarycal._text import printable, quoted
@@ -20,12 +21,34 @@ if TYPE_CHECKING:
 
 Ranges = Sequence[tuple[str, Any]]
 
+LISTED_FAILURES = 5
+_FOR_PROGRAMS = ("budget", "rounds", "stop_share", "exposure", "jobs", "timeout", "store")
+
 
 def calibrate(
-    physical: str, simulated: list[str], parameters: Ranges, controls: Ranges = (), **options: Any
+    physical: str,
+    simulated: list[str] | None = None,
+    program: list[str] | None = None,
+    parameters: Ranges = (),
+    controls: Ranges = (),
+    **options: Any,
 ) -> None:
-    outputs = _outputs(options, [physical, simulated])
+    if (simulated is None) == (program is None):
+        raise bc.InputError(
+            "Give one simulator: its runs after the physical table, or -- and its command last."
+        )
+    outputs = _outputs(options, [physical, simulated, _files_among(program or [])])
     options |= {"controls": _by_name(controls), "parameters": _by_name(parameters)}
+    if simulated is None:
+        _require(options, outcome="--outcome", parameters="--parameter", budget="--budget")
+        fit = bc.calibrate_sequentially(physical, _program(program, options), **options)
+        _present(fit, **outputs)
+        failed = fit.to_dict()["failed_runs"]
+        return _list_failures([(_setting(each["inputs"]), each["error"]) for each in failed])
+    if spare := [name.replace("_", "-") for name in _FOR_PROGRAMS if name in options]:
+        raise bc.InputError(f"--{spare[0]} is for a command after --. With runs, leave it out.")
+    options = with_saved_names(simulated, options)
+    _require(options, outcome="--outcome", parameters="--parameter")
     try:
         fit = bc.calibrate(physical, simulated, **options)
     except bc.InputError as error:
@@ -52,6 +75,34 @@ def design(controls: Ranges = (), parameters: Ranges = (), **options: Any) -> No
     if not ranges or None in ranges.values():
         raise bc.InputError("A design needs ranges: --control NAME=LOW:HIGH, and --parameter too.")
     _write(bc.design(ranges, **options), **outputs)
+
+
+def run(plan: str, program: list[str] | None = None, **options: Any) -> None:
+    from binarycal._campaign.plan_file import read_plan
+    from binarycal._campaign.plan_runs import run_plan
+
+    simulator = _program(program, options)
+    store = options.setdefault("store", options["output"] + ".sqlite")
+    output = _outputs(options, [plan, _files_among(program or [])])["output"]
+    filled = run_plan(
+        read_plan(plan), simulator, Settings.among(options), os.path.expanduser(store)
+    )
+    write_csv(filled.table, output)
+    notes = [f"Wrote {len(filled.table):,} runs to {printable(output)}."]
+    if filled.resumed:
+        notes.append(
+            f"{filled.resumed:,} were made earlier. If the program has changed since, delete "
+            f"{printable(store)} and run it again."
+        )
+    if filled.errors:
+        notes.append(
+            f"{len(filled.errors):,} failed: they have no outcome, and the last column says why. "
+            "Calibrate with --drop-missing to leave them out."
+        )
+    if filled.to_retry:
+        notes.append(f"The last {filled.to_retry:,} all failed. The same command tries them again.")
+    print(*notes, sep="\n", file=sys.stderr)
+    _list_failures([(f"{number + 1:,}", error) for number, error in filled.errors.items()])
 
 
 def propose(saved: str, size: int | None = None, physical: bool = False, **options: Any) -> None:
@@ -106,6 +157,36 @@ def _users_problem(script: str, name: str) -> "bc.Problem":
     return problem
 
 
+def _program(words: list[str] | None, options: dict[str, Any]) -> "bc.Program":
+    """Takes its own options out of `options`."""
+    if not words:
+        raise bc.InputError("End with -- and the command, such as: -- ./sim {dose} {seed}")
+    return bc.Program(words, timeout=options.pop("timeout", None), jobs=options.pop("jobs", None))
+
+
+def _files_among(words: list[str]) -> list[str]:
+    return [word for word in words if os.path.isfile(word)]
+
+
+def _setting(inputs: dict[str, Any]) -> str:
+    return "at " + ", ".join(f"{name}={value}" for name, value in inputs.items())
+
+
+def _list_failures(failures: list[tuple[str, str]]) -> None:
+    for which, error in failures[:LISTED_FAILURES]:
+        print(printable(f"Run {which} {error}"), file=sys.stderr)
+    if len(failures) > LISTED_FAILURES:
+        print(f"And {len(failures) - LISTED_FAILURES:,} more failed.", file=sys.stderr)
+
+
+def _require(options: dict[str, Any], **flags: str) -> None:
+    if missing := [flag for name, flag in flags.items() if options.get(name) in (None, {})]:
+        raise bc.InputError(
+            f"the following arguments are required: {', '.join(missing)}. "
+            "See `binarycal calibrate --help`."
+        )
+
+
 def _by_name(ranges: Ranges) -> dict[str, Any]:
     names = [name for name, _ in ranges]
     for name in names:
@@ -119,16 +200,20 @@ def _outputs(options: dict[str, Any], inputs: Iterable[object]) -> dict[str, Any
     outputs: dict[str, Any] = {
         key: options.pop(key) for key in ("json", "save", "report", "output") if key in options
     }
-    paths = [check_writable(path, inputs) for key, path in outputs.items() if key != "json"]
-    if len(set(map(os.path.realpath, paths))) < len(paths):
-        raise bc.InputError("--save and --report name the same file. Give each its own.")
+    flags: dict[str, str] = {}
+    for key, path in (outputs | options).items():
+        if key in ("save", "report", "output", "store"):
+            first = flags.setdefault(os.path.realpath(check_writable(path, inputs)), key)
+            if first != key:
+                raise bc.InputError(f"--{first} and --{key} name the same file. Give each its own.")
     return outputs
 
 
 def _present(
     fit: "bc.Calibration", json: bool = False, save: str | None = None, report: str | None = None
 ) -> None:
-    from binarycal._verdicts.result import parts  # this loads JAX
+    from binarycal._display import summary  # these load JAX
+    from binarycal._verdicts.result import parts
 
     record = parts(fit)[1]
 

@@ -12,8 +12,8 @@ from collections.abc import Sequence
 from contextlib import suppress
 
 import binarycal as bc
-from binarycal._cli.parser import make_parser
-from binarycal._text import printable
+from binarycal._cli.parser import make_parser, parse
+from binarycal._text import IN_SHELL, printable
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -24,9 +24,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):  # a name that the terminal cannot show is no crash
             stream.reconfigure(errors="backslashreplace")
+    reader = IN_SHELL.set(True)
     try:
         parser = make_parser()
-        options = vars(parser.parse_args(arguments))
+        options = parse(parser, sys.argv[1:] if arguments is None else [*arguments])
         name = options.pop("command")
         if options.pop("version"):
             print(f"binarycal {bc.__version__}")
@@ -55,6 +56,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
             file=sys.stderr,
         )
         return 2
+    finally:
+        IN_SHELL.reset(reader)
     return 0
 
 

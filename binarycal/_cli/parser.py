@@ -2,14 +2,18 @@
 
 import argparse
 import dataclasses
-from contextlib import suppress
 from typing import Any, NoReturn
 
+from binarycal._cli.ranges import RANGE, named_range
 from binarycal._errors import InputError
 from binarycal._problem.options import Options
 from binarycal._text import printable
 
-RANGE = "NAME[=LOW:HIGH[:log|:integer]]"
+_COMMAND = (
+    "COMMAND is a program and its arguments, such as ./sim --dose {dose} --seed {seed}. Each "
+    "{name} becomes that input's value, and {seed} a number that no other run gets. The last line "
+    "that the program prints is its outcome."
+)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -21,23 +25,17 @@ class _Parser(argparse.ArgumentParser):
         raise InputError(f"{printable(message)}. See `{self.prog} --help`.")
 
 
-def named_range(text: str) -> tuple[str, tuple[Any, ...] | list[str] | float | None]:
-    """A name, with a range, a list of levels, a fixed value or nothing."""
-    name, equals, ends = text.rpartition("=")
-    if not equals or not name:
-        return text, None
-    if ":" not in ends:
-        with suppress(ValueError):
-            return name, float(ends)
-        if "," in ends:
-            return name, [level.strip() for level in ends.split(",")]
-        if not ends[:1].isdigit():
-            return text, None
-    try:
-        low, high, *scale = ends.split(":")
-        return name, (float(low), float(high), *scale)
-    except ValueError:
-        raise argparse.ArgumentTypeError(f"{text!r} is not {RANGE}, such as dose=0.5:4") from None
+def parse(parser: argparse.ArgumentParser, arguments: list[str]) -> dict[str, Any]:
+    """The options that were given. The user's command, after --, is `program`."""
+    if "--" in arguments:
+        cut = arguments.index("--")
+        ours, theirs = arguments[:cut], arguments[cut + 1 :]
+        # Otherwise -- has its usual meaning: what follows are files, even with a leading dash.
+        has_budget = any(word.partition("=")[0] == "--budget" for word in ours)
+        is_loop = ours[:1] == ["calibrate"] and (has_budget or "{" in "".join(theirs))
+        if is_loop or ours[:1] == ["run"]:
+            return vars(parser.parse_args(ours)) | {"program": theirs}
+    return vars(parser.parse_args(arguments))
 
 
 def size(text: str) -> tuple[int, int]:
@@ -61,13 +59,27 @@ def make_parser() -> argparse.ArgumentParser:
             name, help=purpose, description=purpose, argument_default=argparse.SUPPRESS
         )
 
-    sub = command("calibrate", "estimate parameters from a physical and a simulated table")
+    sub = command("calibrate", "estimate parameters from a physical table and a simulator")
+    sub.usage = (
+        "%(prog)s physical simulated [simulated ...] [options]\n"
+        "       %(prog)s physical --budget N [options] -- COMMAND ..."
+    )
+    sub.epilog = _COMMAND
     sub.add_argument("physical", help="the real observations: a file, a quoted pattern, or -")
-    sub.add_argument("simulated", nargs="+", help="the simulator's runs: files, patterns, or -")
-    _ranges(sub, required=True)
+    runs = "the simulator's runs: files, patterns, or -; or a saved result, which lends its names"
+    # With nargs="*", files that come after a flag would be refused.
+    sub.add_argument("simulated", nargs="+", help=runs).required = False
+    _ranges(sub)
     _options(sub, "columns", "constraint")
     _options(sub, "fitting", "numerics", "seed")
     _options(sub.add_argument_group("reading tables"), "reading")
+    group = sub.add_argument_group("running a COMMAND")
+    group.add_argument("--budget", type=int, metavar="N", help="how many runs in all")
+    group.add_argument("--rounds", type=int, metavar="N", help="a design, then proposals (4)")
+    share = "stop once the emulator gives at most this share of every variance"
+    group.add_argument("--stop-share", type=float, metavar="SHARE", help=share)
+    group.add_argument("--exposure", type=float, metavar="X", help="for counts, that of one run")
+    _running(group, "keep each run as it ends, and resume from there")
     _results(sub)
 
     sub = command("example", "run a built-in calibration")
@@ -80,12 +92,22 @@ def make_parser() -> argparse.ArgumentParser:
     _results(sub, save=False)
 
     sub = command("design", "write the settings at which to run a simulator")
-    _ranges(sub, required=False)
+    _ranges(sub)
     _options(sub, "constraint")
     sub.add_argument("--size", type=int, required=True, metavar="N", help="distinct settings")
     sub.add_argument("--kind", help="sobol (default), lhs or oa-lhs")
     sub.add_argument("--replicates", type=int, metavar="N", help="runs at each setting (1)")
     _table(sub)
+
+    sub = command("run", "run a program for each row of a plan, and add its outcomes")
+    sub.usage = "%(prog)s plan --outcome COL --output FILE [options] -- COMMAND ..."
+    sub.epilog = _COMMAND
+    sub.add_argument("plan", help="a CSV file from design or propose, or -")
+    outcome = "the column to add; repeat for several"
+    sub.add_argument("--outcome", action="append", required=True, metavar="COL", help=outcome)
+    sub.add_argument("--output", required=True, metavar="FILE", help="the CSV file to write")
+    _options(sub, "family", "deterministic", "seed")
+    _running(sub, "keeps each run as it ends, to resume from (the output's name and .sqlite)")
 
     sub = command(
         "propose", "write the next simulator runs, or physical trials, from a saved result"
@@ -125,7 +147,7 @@ def make_parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _ranges(parser: argparse.ArgumentParser, required: bool) -> None:
+def _ranges(parser: argparse.ArgumentParser) -> None:
     for role, purpose in (
         ("control", "set in both experiments (NAME=A,B is a category)"),
         ("parameter", "to be estimated (NAME=VALUE holds it fixed)"),
@@ -135,16 +157,25 @@ def _ranges(parser: argparse.ArgumentParser, required: bool) -> None:
             dest=f"{role}s",
             action="append",
             type=named_range,
-            required=required and role == "parameter",
             metavar=RANGE,
             help=f"an input {purpose}; repeat for each",
         )
 
 
-def _options(parser: "argparse._ActionsContainer", *groups: str) -> None:
+def _options(parser: "argparse._ActionsContainer", *wanted: str) -> None:
+    """By name or by group. None is required here, since a saved result may lend it."""
     for option in dataclasses.fields(Options):
-        if option.metadata.get("group") in groups:
-            parser.add_argument("--" + option.name.replace("_", "-"), **option.metadata["flag"])
+        if option.metadata.get("group") in wanted or option.name in wanted:
+            parsing = option.metadata["flag"] | {"required": False}
+            parser.add_argument("--" + option.name.replace("_", "-"), **parsing)
+
+
+def _running(parser: "argparse._ActionsContainer", store: str) -> None:
+    parser.add_argument("--jobs", type=int, metavar="N", help="runs at once (one a core)")
+    parser.add_argument(
+        "--timeout", type=float, metavar="SECONDS", help="a longer run is ended, and fails"
+    )
+    parser.add_argument("--store", metavar="FILE", help=store)
 
 
 def _results(parser: argparse.ArgumentParser, save: bool = True) -> None:

@@ -4,7 +4,7 @@ import math
 import textwrap
 from collections.abc import Iterator
 
-from binarycal._text import printable, quoted
+from binarycal._text import IN_SHELL, for_reader, printable, quoted
 from binarycal._verdicts.record import Record, TableSize
 
 
@@ -72,9 +72,10 @@ def remarks(record: Record) -> list[str]:
         if figures.emulator_share is not None
     ]
     if shares:
+        planner = "`binarycal propose --physical`" if IN_SHELL.get() else "propose_physical"
         lines.append(
             f"Share of the variance that more simulator runs would remove: {', '.join(shares)}. "
-            "The rest needs more physical data, which propose_physical can plan."
+            f"The rest needs more physical data, which {planner} can plan."
         )
     elif record.method == "paper":
         lines.append("The paper's interval leaves out the emulator's error, so it is too narrow.")
@@ -113,7 +114,7 @@ def _layout(record: Record) -> Iterator[str]:
 
 
 def warning_lines(record: Record) -> list[str]:
-    return [f"Warning [{w.code}]: {printable(w.message)}" for w in record.warnings]
+    return [f"Warning [{w.code}]: {printable(for_reader(w.message))}" for w in record.warnings]
 
 
 def as_text(record: Record, warnings: bool = True) -> str:

@@ -4,6 +4,7 @@ import os
 import signal
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -12,7 +13,11 @@ from support import fit, observed, simulated, slope
 
 import binarycal as bc
 from binarycal._cli.main import main
+from binarycal._cli.ranges import named_range
+from binarycal._cli.saved_names import with_saved_names
+from binarycal._problem.ranges import parse_ranges
 
+SAVED = sorted((Path(__file__).parents[1] / "saved").glob("*.bcal"))
 NAMES = ["--outcome", "y", "--trials", "n", "--control", "x=0:1", "--parameter", "a=0:1"]
 
 
@@ -174,3 +179,94 @@ def test_escapes_in_a_name_stay_text_on_a_terminal(capsys, monkeypatch):
     monkeypatch.setattr(sys.stdout, "isatty", lambda: True)
     assert main(["design", "--control", "\x1b[2Jx=0:1", "--size", "2"]) == 0
     assert capsys.readouterr().out.startswith("\\x1b[2Jx\n")
+
+
+@pytest.mark.parametrize(
+    ("text", "name", "levels"),
+    [
+        ("size=<=5,>5", "size", ["<=5", ">5"]),
+        ("age=<65,>=65", "age", ["<65", ">=65"]),
+        ("age>=65=no,yes", "age>=65", ["no", "yes"]),
+        ("arm=k=1,k=2", "arm", ["k=1", "k=2"]),
+        ("titre=<1:10,>=1:10", "titre", ["<1:10", ">=1:10"]),
+        ("hour=8:00,12:00", "hour", ["8:00", "12:00"]),
+        ("bin=(0, 5],(5, 10]", "bin", ["(0, 5]", "(5, 10]"]),
+        ('site="Rome, NY",none,"1:2"', "site", ["Rome, NY", "none", "1:2"]),
+    ],
+)
+def test_levels_may_hold_signs_colons_and_commas(capsys, text, name, levels):
+    assert named_range(text) == (name, levels)
+    assert main(["design", "--control", text, "--size", "8"]) == 0
+    plan = pd.read_csv(io.StringIO(capsys.readouterr().out))
+    assert [*plan] == [name] and {*plan[name]} == {*levels}
+
+
+@pytest.mark.parametrize("name", ["=a", "a=b", "dose (n=5, mg)", "age>=65", "a,b", "<x>"])
+def test_names_may_hold_signs_and_commas(name):
+    assert named_range(f"{name}=1:2:log") == (name, (1, 2, "log"))
+    assert named_range(name) == (name, None)
+
+
+@pytest.mark.parametrize("text", ["age=>=65", "dose=0,5:4", "dose=1:4,log", "sex=F,M,"])
+def test_a_doubtful_range_is_never_a_constant_or_levels(text):
+    assert main(["design", "--control", text, "--size", "8"]) == 2
+
+
+def test_the_command_speaks_of_its_own_flags(files, capsys, tmp_path):
+    assert main(files) == 0
+    assert "binarycal propose --physical" in " ".join(capsys.readouterr().out.split())
+    sparse = fit(observed(lambda x: slope(x, 0.6), x=np.linspace(0, 0.5, 41)), "runs.csv")
+    sparse.save("fit.bcal")
+    assert main(["show", "fit.bcal"]) == 0
+    out, err = capsys.readouterr()
+    assert "propose_physical" not in out and "Use --measure observed," in err
+    assert "propose_physical" in str(sparse) and "measure='observed'" in str(sparse)
+
+
+def test_a_saved_fit_lends_its_names(files, capsys):
+    assert main([*files, "--save", "fit.bcal"]) == 0
+    observed(lambda x: slope(x, 0.3)).to_csv("other.csv", index=False)
+    again = ["calibrate", "other.csv", "fit.bcal", "--json"]
+    capsys.readouterr()
+    assert main(again + NAMES) == 0
+    typed = capsys.readouterr().out
+    assert main(again) == 0 and capsys.readouterr().out == typed
+
+
+@pytest.mark.parametrize("path", SAVED, ids=lambda path: path.stem)
+def test_every_saved_format_lends_its_names(path):
+    options = with_saved_names([str(path)], {"controls": {}, "parameters": {}})
+    saved = bc.load(path).to_dict()["settings"]
+    assert (options["outcome"], options["family"]) == (saved["outcome"], saved["family"])
+    for role in ("controls", "parameters"):
+        assert {n: v.stated for n, v in parse_ranges(options[role], role).items()} == saved[role]
+
+
+def test_flags_override_the_saved_names_one_by_one(monkeypatch):
+    saved = {"outcome": "y", "trials": "n", "family": "binomial", "constraint": "a < b"}
+    saved |= {"controls": {"x": [0, 1]}, "parameters": {"a": [0, 1], "b": [1, 9, "log"], "c": 2.0}}
+    monkeypatch.setattr(bc.Calibration, "to_dict", lambda _: {"settings": saved})
+    given = {"failures": ["f"], "controls": {}, "parameters": {"b": 1.5, "a": None}}
+    options = with_saved_names([str(SAVED[0])], given)
+    assert [*options["parameters"].items()] == [("a", [0, 1]), ("b", 1.5), ("c", 2.0)]
+    assert "trials" not in options and options["constraint"] == "a < b"
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        (["runs.csv"], "required: --outcome, --parameter"),
+        (NAMES, "Give one simulator"),
+        (["runs.csv", *NAMES, "--", "./sim", "{a}"], "Give one simulator"),
+        ([*NAMES, "--", "./sim", "{a}"], "required: --budget"),
+        (["runs.csv", *NAMES, "--jobs", "2"], "--jobs is for a command"),
+        ([*NAMES, "--budget", "400", "--store", "s", "--save", "s", "--", "./sim"], "same file"),
+    ],
+)
+def test_calibrate_takes_runs_or_a_command(files, capsys, words, message):
+    assert main(["calibrate", "real.csv", *words]) == 2 and message in capsys.readouterr().err
+
+
+def test_files_may_follow_flags_or_two_dashes(files):
+    assert main(["calibrate", "real.csv", *NAMES, "runs.csv"]) == 0
+    assert main(["calibrate", *NAMES, "--", "real.csv", "runs.csv"]) == 0
