@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from binarycal._campaign.runner import Runner, check_exposure, check_runner, run_all
+from binarycal._campaign.runner import Runner, check_exposure, run_all, runnable
 from binarycal._errors import CalibrationWarning, InputError
 from binarycal._fitting.fitted import Fitted
 from binarycal._fitting.intervals import LEVEL
@@ -32,7 +32,7 @@ def compare(
     seed: int,
     executor: Any,
 ) -> pd.DataFrame:
-    check_runner(simulator)
+    runner = runnable(simulator, fitted.experiment.inputs)
     exposure = check_exposure(exposure, fitted.settings)
     runs, seed = check_count("runs", runs, 1, MAX_RUNS), check_seed(seed)
     found = record.modes if len(record.modes) > 1 else record.minima[:4]
@@ -51,7 +51,7 @@ def compare(
     which = x[:, -1].astype(int) * (inputs.outcomes > 1)
     errors = []
     for ended in run_all(
-        simulator, points, len(inputs.x_columns), fitted.settings, (seed, 2), executor
+        runner, points, len(inputs.x_columns), fitted.settings, (seed, 2), executor
     ):
         ((number, outcome),) = ended.items()
         if outcome.value is not None:
