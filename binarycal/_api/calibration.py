@@ -130,7 +130,10 @@ class Calibration(Result):
         return self._log_term(theta)
 
     def to_arviz(self) -> Any:
-        """The draws, by chain, as ArviZ's inference data."""
+        """The draws, by chain, as ArviZ's inference data.
+
+        ArviZ keeps the names `chain` and `draw` for itself, so such a parameter gains a last `_`.
+        """
         try:
             import arviz
         except ImportError:
@@ -139,6 +142,9 @@ class Calibration(Result):
         old = arviz.__version__.startswith("0.")
         # ArviZ 1 keeps variables in a tree, whose paths a slash would split.
         names = [name if old else name.replace("/", "∕") for name in self._parameters.names]
+        for index, name in enumerate(names):
+            while name in ("chain", "draw") or name in names[:index] + names[index + 1 :]:
+                names[index] = name = f"{name}_"
         groups: Any = {
             "posterior": dict(zip(names, draws, strict=True)),
             "sample_stats": {"lp": self._fitted.log_density},

@@ -1,20 +1,24 @@
 """A fit's runs and predictions, as frames under the user's names."""
 
+import warnings
 from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
-from binarycal._errors import InputError
+from binarycal._errors import CalibrationWarning, InputError
 from binarycal._fitting import predictions
 from binarycal._fitting.fitted import Fitted
 from binarycal._problem.experiment import read_points
 from binarycal._problem.inputs import Inputs, labelled
 from binarycal._problem.options import Settings
-from binarycal._problem.variables import Fixed
+from binarycal._problem.variables import Fixed, Variable
 from binarycal._tables.rows import Rows, setting_numbers
 from binarycal._tables.table import Source
 from binarycal._text import quoted
+
+FAR = 0.5  # of the span of the data, on the input's own scale
 
 
 def prediction_table(fitted: Fitted, points: Source, level: float) -> pd.DataFrame:
@@ -31,6 +35,7 @@ def prediction_table(fitted: Fitted, points: Source, level: float) -> pd.DataFra
                 f"This fit holds {quoted(variable.name)} at {variable.value:g}. Leave its "
                 "column out."
             )
+    _warn_if_far(fitted, x, None if calibrated else theta)
     if calibrated:
         simulator = predictions.calibrated_band(fitted, x, level)
     else:
@@ -46,6 +51,51 @@ def prediction_table(fitted: Fitted, points: Source, level: float) -> pd.DataFra
     if inputs.outcomes > 1:
         table.insert(0, "outcome", fitted.settings.outcomes * len(named))
     return table
+
+
+def _warn_if_far(
+    fitted: Fitted,
+    x: Float[np.ndarray, "points controls"],
+    theta: Float[np.ndarray, "points parameters"] | None,
+) -> None:
+    experiment = fitted.experiment
+    pairs = zip(experiment.controls.variables, x.T, experiment.physical.inputs.T, strict=True)
+    if far := next(filter(None, (_far_value(*each) for each in pairs)), None):
+        emulated = fitted.emulator is not None
+        guesses = "physical curve and the emulator" if emulated else "physical curve"
+        warnings.warn(
+            f"{far} in the observations. There the {guesses} can only guess, and the bands may "
+            "not hold. [outside_range]",
+            CalibrationWarning,
+            stacklevel=4,
+        )
+    if theta is not None and fitted.emulator is not None:
+        box, runs = experiment.parameters, experiment.simulated
+        seen = box.place(np.outer([0, 1], np.ones(len(box)))) if runs is None else runs.inputs
+        pairs = zip(box.variables, theta.T, seen.T[-len(box) :], strict=True)
+        if far := next(filter(None, (_far_value(*each) for each in pairs)), None):
+            warnings.warn(
+                f"{far} in the simulator's runs. There the emulator can only guess, and its band "
+                "may not hold. [outside_simulated]",
+                CalibrationWarning,
+                stacklevel=4,
+            )
+
+
+def _far_value(
+    variable: Variable, asked: Float[np.ndarray, " points"], seen: Float[np.ndarray, " rows"]
+) -> str | None:
+    """Words for the value that lies furthest beyond those `seen`, if that is far."""
+    if not (variable.varies and variable.is_ordered):
+        return None
+    known, wanted = variable.position(seen), variable.position(asked)
+    beyond = np.maximum(known.min() - wanted, wanted - known.max())
+    if not beyond.max() > FAR * (np.ptp(known) or 1):
+        return None
+    return (
+        f"{quoted(variable.name)} = {variable.text(asked[beyond.argmax()])} is far beyond the "
+        f"range of {variable.text(seen.min())} to {variable.text(seen.max())}"
+    )
 
 
 def runs_table(rows: Rows, inputs: Inputs, settings: Settings) -> pd.DataFrame:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from binarycal._display.plots.labels import literal
+from binarycal._display.plots.labels import fitting, literal
 from binarycal._errors import InputError
 from binarycal._text import printable
 
@@ -23,6 +23,7 @@ GOLD, GREY = "#c79a00", "#737b85"
 
 WIDTH, HEIGHT = 6.6, 4.0  # of a plot with one panel, in inches
 LETTERS_AN_INCH = 14.5  # in a caption
+LEGEND_ROOM = 0.5  # in inches; a taller legend makes the figure taller
 
 
 class Detached(NamedTuple):
@@ -96,17 +97,30 @@ class Canvas:
             for axes in self.axes
             for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)
         }
-        legend = list(entries.values()), list(entries)
-        style: dict[str, Any] = {"frameon": False, "fontsize": "small"}
-        if entries and self._figure:
-            key = self._figure.legend(*legend, loc="outside upper center", ncols=4, **style)
-        elif entries:
-            key = self.axes[0].legend(*legend, **style)
-        for text in key.get_texts() if entries else ():
-            literal(text)
+        if entries:
+            self._add_legend([*entries.values()], [fitting(label, 64) for label in entries])
         if words := " ".join(map(printable, caption)):
             self._write(words)
         return self._result
+
+    def _add_legend(self, handles: list[Any], labels: list[str]) -> None:
+        """Above a new figure, in as many columns as fit its width."""
+        style: dict[str, Any] = {"frameon": False, "fontsize": "small"}
+        if not self._figure:
+            for text in self.axes[0].legend(handles, labels, **style).get_texts():
+                literal(text)
+            return
+        for columns in (4, 3, 2, 1):
+            key = self._figure.legend(
+                handles, labels, loc="outside upper center", ncols=columns, **style
+            )
+            for text in key.get_texts():
+                literal(text)
+            width, height = np.array(key.get_window_extent().size) / self._figure.dpi
+            if columns == 1 or width < 0.97 * self._figure.get_figwidth():
+                break
+            key.remove()
+        self._figure.set_figheight(self._figure.get_figheight() + max(height - LEGEND_ROOM, 0))
 
     def _write(self, words: str) -> None:
         style: dict[str, Any] = {"fontsize": 8.5, "ha": "left", "alpha": 0.8, "linespacing": 1.4}

@@ -48,6 +48,7 @@ def fitting(words: str, width: int = 36) -> str:
 
 def shortened(name: str) -> str:
     """For a title, where what follows the name must not be cut off."""
+    name = printable(name)
     return name if len(name) <= 24 else name[:23] + "…"
 
 
