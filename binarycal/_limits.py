@@ -5,12 +5,16 @@ from numbers import Integral, Real
 from binarycal._errors import InputError
 
 MAX_FILE_BYTES = 2 * 2**30  # a file on disk, and what a Parquet file or an archive unpacks to
+MAX_GZIP_RATIO = 100  # of a gzip file's contents to its own size
+SMALL_GZIP_BYTES = 256 * 2**20  # contents up to this size may have any ratio
 MAX_WORKBOOK_BYTES = 512 * 2**20  # a workbook, unpacked
 MAX_WORKBOOK_CELLS = 20_000_000  # the rectangle from A1 to a sheet's last value
 MAX_ROWS = 10_000_000
 MAX_COUNT = 10**12  # in one cell; well inside what float64 counts exactly
 MAX_INPUTS = 32  # controls plus parameters
 MAX_LEVELS = 32  # of one category
+MAX_OUTCOMES = MAX_LEVELS  # they are modelled as the levels of a category
+MAX_LEVELS_IN_ALL = 128  # with the outcomes; each is a coordinate, whose length scale is tuned
 MAX_DRAWS = 100_000
 MAX_RANK = 4096
 MAX_EXACT_ROWS = 9216  # distinct rows; the exact solver holds several square matrices of them

@@ -1,6 +1,7 @@
 """What the tables settle about each input, and whether the two cover the same ground."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -15,7 +16,7 @@ from binarycal._tables.cells import numbers
 from binarycal._tables.levels import text_levels
 from binarycal._tables.pitfalls import refuse_cut_line
 from binarycal._tables.rows import Rows
-from binarycal._tables.table import Table
+from binarycal._tables.table import Table, origin_of
 from binarycal._text import printable, quoted
 
 Values = Float[np.ndarray, " rows"]
@@ -46,7 +47,7 @@ def settled_parameter(name: str, given: Variable | None, runs: list[Table]) -> V
         return given
     if not low - 0.2 * (high - low) <= given.value <= high + 0.2 * (high - low):
         raise InputError(
-            f"{runs[0].origin} has the parameter {quoted(name)} from {low:g} to {high:g}, so it "
+            f"{origin_of(runs)} has the parameter {quoted(name)} from {low:g} to {high:g}, so it "
             f"cannot be held at {given.value:g}. Add runs at that value."
         )
     log = min(low, given.value) > 0 and middle < low + (high - low) / 4  # as a log design has them
@@ -62,14 +63,16 @@ class Unranged(Variable):
         return values
 
 
-def spanning(inputs: Inputs, physical: Rows, runs: Rows | None, origins: list[str]) -> Inputs:
+def spanning(
+    inputs: Inputs, physical: Rows, runs: Rows | None, tables: Sequence[list[Table]]
+) -> Inputs:
     """The inputs with every range, if the tables agree with those and with each other."""
-    controls = []
+    controls, origins = [], [origin_of(side) for side in tables if side]
     for column, variable in enumerate(inputs.controls.variables):
         observed = physical.inputs[:, column]
         controls.append(_control(variable, observed, origins[0]))
         if runs is not None:
-            check_overlap(variable, observed, runs.inputs[:, column], origins)
+            check_overlap(variable, observed, runs.inputs[:, column], origins, tables)
     if runs is None:
         return replace(inputs, controls=Box(tuple(controls)))
     pairs = zip(inputs.parameters.variables, runs.inputs.T[len(controls) :], strict=True)
@@ -106,14 +109,21 @@ def _parameter(variable: Variable, values: Values, origin: str) -> Variable:
 
 
 def check_overlap(
-    control: Variable, observed: Values, simulated: Values, origins: list[str]
+    control: Variable,
+    observed: Values,
+    simulated: Values,
+    origins: list[str],
+    tables: Sequence[list[Table]] = (),
 ) -> None:
-    """Refuse tables with other levels, or that seem to give a control in different units."""
+    """Refuse tables with other levels, or that seem to give a control in different units.
+
+    With the `tables` of both sides, the message names the one that is out of line.
+    """
     if not control.varies:
         return
     if not control.is_ordered:
-        for origin, values in zip(origins, (observed, simulated), strict=True):
-            for level in np.setdiff1d(control.path(MAX_LEVELS * 4), values):
+        for origin, seen in zip(origins, (observed, simulated), strict=True):
+            for level in np.setdiff1d(control.path(MAX_LEVELS * 4), seen):
                 raise InputError(
                     f"{origin} has no row with {printable(control.name)} "
                     f"{quoted(control.text(level))}. Both "
@@ -123,11 +133,33 @@ def check_overlap(
     scaled = [np.log(v[v > 0]) if control.log else v for v in (observed, simulated)]
     missed = all(map(len, scaled)) and _is_missed(*scaled)
     if missed or (not control.log and _is_dwarfed(observed, simulated)):
+        names, values = [*origins], [observed, simulated]
+        if tables:
+            side, table, own = _out_of_line(control.name, tables)
+            names[side], values[side] = table.origin, own
         raise InputError(
             f"The two tables hardly overlap in the control {quoted(control.name)}: "
-            f"{origins[0]} has it {_span(observed)}, and {origins[1]} {_span(simulated)}. "
+            f"{names[0]} has it {_span(values[0])}, and {names[1]} {_span(values[1])}. "
             "Use the same units in both, and run the simulator where the observations are."
         )
+
+
+def _out_of_line(name: str, tables: Sequence[list[Table]]) -> tuple[int, Table, Values]:
+    """The table whose values are furthest in magnitude from the other side's; first, its side."""
+    found = [
+        (side, table, values[np.isfinite(values)])
+        for side, own in enumerate(tables)
+        for table in own
+        if np.isfinite(values := numbers(table, name)).any()
+    ]
+    found = [each for each in found if each[2].any()] or found  # zero is zero in any unit
+    sides = np.array([side for side, _, _ in found])
+    sizes = np.log([np.abs(values).max() or 1.0 for _, _, values in found])
+    if sides.min() == sides.max():
+        return found[sizes.argmax()]
+    usual = np.array([np.median(sizes[sides == side]) for side in (0, 1)])
+    # The second term tells apart tables that are equally far off: one is unlike its own side too.
+    return found[(np.abs(sizes - usual[1 - sides]) + np.abs(sizes - usual[sides])).argmax()]
 
 
 def _over(name: str, values: Values) -> Variable:

@@ -9,18 +9,20 @@ import numpy as np
 from jaxtyping import Float
 
 from binarycal._errors import InputError
+from binarycal._limits import MAX_OUTCOMES, check_size
 from binarycal._problem.box import Box
 from binarycal._problem.constraint import Constraint, read_constraint
 from binarycal._problem.coverage import check_overlap, settled_control, settled_parameter, spanning
+from binarycal._problem.dependence import Cumulative, cumulative_counts, shared_seeds
 from binarycal._problem.inputs import Inputs
-from binarycal._problem.observations import Counted, counted, refuse_gaps, rows_of
+from binarycal._problem.observations import Counted, counted, failed_settings, refuse_gaps, rows_of
 from binarycal._problem.options import Options, Sheet
-from binarycal._problem.ranges import check_inputs, parse_ranges, whole_box
+from binarycal._problem.ranges import check_inputs, check_levels, parse_ranges, whole_box
 from binarycal._problem.variables import Fixed, Variable
 from binarycal._tables.pitfalls import repeated_run
 from binarycal._tables.rows import Rows
 from binarycal._tables.sources import read_table, read_tables
-from binarycal._tables.table import Request, Source, Table
+from binarycal._tables.table import Request, Source, Table, origin_of
 from binarycal._text import listed, option, quoted
 
 Ranges = dict[str, Variable | None]
@@ -36,6 +38,11 @@ class Experiment:
     without_trials: str | None = None  # the table, physical or simulated, that lacks that column
     repeated_run: str | None = None  # words for a run that has several rows
     constraint: Constraint | None = None
+    # Runs that were dropped for having no outcome, with the columns of `simulated.inputs`.
+    failed: Float[np.ndarray, "runs inputs"] | None = None
+    shared_seeds: str | None = None  # words for seeds that each serve many settings
+    cumulative: Cumulative | None = None
+    empty_tables: tuple[str, ...] = ()  # the sources, among several, that had no rows
 
     @property
     def controls(self) -> Box:
@@ -53,6 +60,8 @@ def read_experiment(physical: Source, simulated: Source | None, options: Options
         parse_ranges(options.parameters, "parameter"),
     )
     check_inputs(len(x) + len(theta))
+    cure = "Keep those that say most about the parameters, or make the outcome a control."
+    check_size("The number of outcomes", len(options.outcomes), MAX_OUTCOMES, "outcomes", cure)
     observed, runs = _read_tables(physical, simulated, x, theta, options)
     exact = runs if options.deterministic else []
     counts = counted(observed + runs[len(exact) :], options, exact)
@@ -62,12 +71,16 @@ def read_experiment(physical: Source, simulated: Source | None, options: Options
     else:
         parameters = [*whole_box(theta, "parameter").variables]
     inputs = Inputs.of(controls, parameters, options.outcomes)
-    rows = _physical_rows(observed, inputs, counts[: len(observed)], options)
-    simulated_rows = None
+    check_levels(inputs.controls)
+    seen, made = counts[: len(observed)], counts[len(observed) :]
+    rows = _physical_rows(observed, inputs, seen, options)
+    simulated_rows = failed = seeds = None
     if runs:
-        simulated_rows = rows_of(runs, inputs.box, counts[len(observed) :], options, physical=False)
-    origins = [table.origin for table in observed[:1] + runs[:1]]
-    inputs = spanning(inputs, rows, simulated_rows, origins)
+        simulated_rows = rows_of(runs, inputs.box, made, options, physical=False)
+        failed = failed_settings(runs, inputs.box, made) if simulated_rows.dropped else None
+        seeds = None if exact else shared_seeds(runs, inputs.box, made)
+    cumulative = cumulative_counts(observed, inputs.controls, seen, rows, options)
+    inputs = spanning(inputs, rows, simulated_rows, [observed, runs])
     amount, roles = options.amounts[0], {"physical": observed, "simulated": runs[len(exact) :]}
     lacking = (
         role for role, tables in roles.items() for t in tables if amount and amount not in t.columns
@@ -81,6 +94,10 @@ def read_experiment(physical: Source, simulated: Source | None, options: Options
         next(lacking, None),
         next(filter(None, repeats), None),
         constraint,
+        failed=failed,
+        shared_seeds=seeds,
+        cumulative=cumulative,
+        empty_tables=tuple(origin for table in observed + runs for origin in table.skipped),
     )
 
 
@@ -112,10 +129,12 @@ def read_physical(physical: Source, earlier: Experiment, options: Options) -> Ex
         and [*inputs.controls.variables[-1].stated["levels"]] != options.outcomes
     ):
         raise InputError("The earlier result has other outcomes. Name the same, in the same order.")
+    x = {variable.name: variable for variable in inputs.among(inputs.x_columns).variables}
     observed, _ = _read_tables(physical, None, x, theta, replace(options, deterministic=False))
-    rows = _physical_rows(observed, inputs, counted(observed, options, []), options)
+    counts = counted(observed, options, [])
+    rows = _physical_rows(observed, inputs, counts, options)
     assert earlier.simulated is not None
-    origins = [observed[0].origin, "the earlier result"]
+    origins = [origin_of(observed), "the earlier result"]
     for variable, *values in zip(
         inputs.controls.variables, rows.inputs.T, earlier.simulated.inputs.T, strict=False
     ):
@@ -125,7 +144,15 @@ def read_physical(physical: Source, earlier: Experiment, options: Options) -> Ex
         "physical" if options.trials and options.amounts[0] not in observed[0].columns else None
     )
     return Experiment(
-        inputs, rows, earlier.simulated, lacking, None, read_constraint(options.constraint, inputs)
+        inputs,
+        rows,
+        earlier.simulated,
+        lacking,
+        None,
+        read_constraint(options.constraint, inputs),
+        failed=earlier.failed,
+        cumulative=cumulative_counts(observed, inputs.controls, counts, rows, options),
+        empty_tables=observed[0].skipped,
     )
 
 
@@ -135,7 +162,7 @@ def _physical_rows(
     rows = rows_of(tables, inputs.controls, counts, options, physical=True)
     if rows.clusters is not None and not rows.clusters.cluster.any():
         raise InputError(
-            f"{tables[0].origin} is all one cluster, so it cannot show how clusters differ. "
+            f"{origin_of(tables)} is all one cluster, so it cannot show how clusters differ. "
             "Add more."
         )
     return rows
@@ -165,14 +192,21 @@ def _read_tables(
         raise InputError(f"{option('deterministic', 'True')} is for a table of runs. Leave it out.")
     counts = outcomes + amounts if options.family == "binomial" else outcomes
     sheets, reading = _sheets(options.sheet), (options.decimal, options.encoding)
-    request = Request((*x, *cluster, *outcomes, *amounts), counts, amounts, sheets[0], *reading)
+    labels = (*cluster, *(name for name, given in x.items() if given and not given.is_ordered))
+    names = (*x, *cluster, *outcomes, *amounts)
+    request = Request(names, counts, amounts, sheets[0], *reading, labels=labels)
     observed = read_tables(physical, "The physical table", request)
     if simulated is None:
         return observed, []
     held = tuple(name for name, given in theta.items() if isinstance(given, Fixed))
     counts = () if options.deterministic else counts
     request = Request(
-        (*x, *theta, *outcomes, *amounts), counts, amounts + held, sheets[1], *reading
+        (*x, *theta, *outcomes, *amounts),
+        counts,
+        amounts + held,
+        sheets[1],
+        *reading,
+        labels=labels,
     )
     runs = read_tables(simulated, "The simulated table", request)
     if shared := [
@@ -193,7 +227,8 @@ def read_points(
     Those of `extra` follow, if the table has any that vary; it must then have them all.
     """
     optional = tuple(extra.names) if extra else ()
-    request = Request((*box.names, *optional), (), optional, broadcast=True)
+    labels = tuple(variable.name for variable in box.variables if not variable.is_ordered)
+    request = Request((*box.names, *optional), (), optional, broadcast=True, labels=labels)
     table = read_table(source, "The table of points", request)
     if extra and any(v.varies and v.name in table.columns for v in extra.variables):
         box += extra

@@ -10,15 +10,16 @@ from binarycal._limits import check_rows
 from binarycal._problem.box import Box
 from binarycal._problem.options import Options
 from binarycal._tables.cells import numbers
-from binarycal._tables.levels import cluster_numbers
+from binarycal._tables.clusters import cluster_numbers
 from binarycal._tables.outcomes import read_counts, read_successes, read_trials
 from binarycal._tables.pitfalls import refuse_cut_line, refuse_frequencies
 from binarycal._tables.rows import Rows, collapse
-from binarycal._tables.table import Table
+from binarycal._tables.table import Table, origin_of
 from binarycal._tables.totals import refuse_totals
 from binarycal._text import option
 
 Column = Float[np.ndarray, " rows"]  # with NaN at its gaps
+Points = Float[np.ndarray, "rows inputs"]
 Counted = tuple[Column, Column]  # successes and trials
 
 LEAST_ROWS = 30  # from which to learn how several outcomes of a row depend on each other
@@ -68,23 +69,17 @@ def rows_of(
 ) -> Rows:
     """One row for each distinct point of `box`. Several outcomes are the levels of one control."""
     which = next((i for i, v in enumerate(box.variables) if getattr(v, "of_outcomes", False)), None)
-    labels: dict[float | str, int] = {}
+    named = options.cluster if physical else None
+    clusters = [None] * len(tables) if named is None else cluster_numbers(tables, named)
     parts, dropped, first = [], 0, 0
-    for table, pairs in zip(tables, counts, strict=True):
-        length = len(table.rows)
-        columns = [
-            np.zeros(length) if i == which else v.read(table) for i, v in enumerate(box.variables)
-        ]
-        needed = {
-            name: c
-            for i, (name, c) in enumerate(zip(box.names, columns, strict=True))
-            if i != which
-        }
-        settings, cluster = np.column_stack(columns), first + np.arange(length, dtype=float)
-        if physical and options.cluster is not None:
-            cluster = needed[options.cluster] = cluster_numbers(table, options.cluster, labels)
+    for table, pairs, given in zip(tables, counts, clusters, strict=True):
+        length, settings = len(table.rows), settings_of(table, box)
+        needed = {name: settings[:, i] for i, name in enumerate(box.names) if i != which}
+        cluster = first + np.arange(length, dtype=float)
+        if named is not None and given is not None:
+            cluster = needed[named] = given
         if physical or not options.deterministic:
-            _refuse_layouts(table, settings, *pairs[0], options)
+            _refuse_layouts(table, settings, given, pairs, options)
         # A row needs only one of several outcomes.
         lacking = np.all([np.isnan(y + n) for y, n in pairs], axis=0)
         gaps = lacking | np.isnan(settings).any(axis=1) | np.isnan(cluster)
@@ -92,6 +87,15 @@ def rows_of(
             own = zip((options.amounts[0] or "", options.outcomes[0]), pairs[0][::-1], strict=True)
             needed |= {name: np.where(lacking, values, 0) for name, values in [*own][::-1]}
             cure = f"If it is unknown, {option('drop_missing', 'True')} leaves such rows out."
+            levels = {
+                v.name: needed[v.name]
+                for v in box.variables
+                if not v.is_ordered and v.name in needed
+            }
+            as_level = (
+                "If a word such as NA is a level, list it in binarycal.Levels (--control NAME=A,B)."
+            )
+            refuse_gaps(table, levels, f"{cure} {as_level}")
             refuse_gaps(table, needed, cure)
         cells = np.stack([np.column_stack([settings, cluster, *pair]) for pair in pairs], axis=1)[
             ~gaps
@@ -103,17 +107,33 @@ def rows_of(
     cells = np.concatenate(parts)
     by_row = physical and len(options.outcomes) > 1 and options.cluster is None
     if by_row and options.frequency is not None:
-        cells = _one_a_row(cells, tables[0].origin)
+        cells = _one_a_row(cells, origin_of(tables))
     by_row = by_row and len(cells) >= LEAST_ROWS
     kept = cells[np.isfinite(cells).all(axis=2) & (cells[..., -1] > 0)]
     if not len(kept):
         raise InputError(
-            f"{tables[0].origin} has a gap or no trials in every row. Check its columns."
+            f"{origin_of(tables)} has a gap or no trials in every row. Check its columns."
         )
     clustered = by_row or (physical and options.cluster is not None)
     grouped = clustered or (options.frequency is None and (physical or not options.deterministic))
     rest = dropped, options.family if grouped else None, kept[:, -3] if clustered else None
     return collapse(kept[:, :-3], kept[:, -2], kept[:, -1], *rest)
+
+
+def settings_of(table: Table, box: Box) -> Points:
+    """Each row's point, with NaN at its gaps. Of several outcomes, it is that of the first."""
+    first = np.zeros(len(table.rows))
+    return np.column_stack(
+        [first if getattr(v, "of_outcomes", False) else v.read(table) for v in box.variables]
+    )
+
+
+def failed_settings(runs: list[Table], box: Box, counts: list[list[Counted]]) -> Points | None:
+    """The point of each run that has all its settings and no outcome, in ascending order."""
+    points = np.vstack([settings_of(table, box) for table in runs])
+    no_outcome = np.isnan(np.concatenate(counts, axis=-1)[:, 0]).all(axis=0)
+    points = points[no_outcome & ~np.isnan(points).any(axis=1)]
+    return points[np.lexsort(points.T[::-1])] if len(points) else None
 
 
 def _one_a_row(cells: Float[np.ndarray, "rows outcomes columns"], origin: str) -> np.ndarray:
@@ -127,20 +147,23 @@ def _one_a_row(cells: Float[np.ndarray, "rows outcomes columns"], origin: str) -
 
 
 def _refuse_layouts(
-    table: Table, settings: np.ndarray, y: Column, n: Column, options: Options
+    table: Table, settings: Points, cluster: Column | None, pairs: list[Counted], options: Options
 ) -> None:
-    amount = options.amounts[0] or ""
+    # A total sums every outcome, and a frequency counts them all. The commonest shows that best.
+    commonest = int(np.argmax([np.nansum(y) for y, _ in pairs]))
+    y, n = pairs[commonest]
     refuse_totals(
         table,
         settings[:, np.ptp(settings, axis=0) != 0],
-        np.column_stack([y, n] if amount in table.columns else [y]),
+        np.column_stack([y, n] if options.amounts[commonest] in table.columns else [y]),
     )
-    if options.family == "binomial" and not (
-        options.frequency or options.failures or options.cluster
-    ):
+    if options.family == "binomial" and not options.frequency:
         refuse_frequencies(table, settings, y, n)
-    if options.trials:
-        refuse_cut_line(table, amount, n, None)
+        if cluster is not None:
+            refuse_frequencies(table, np.column_stack([settings, cluster]), y, n)
+    for amount, (_, trials) in zip(options.amounts, pairs, strict=True):
+        if options.trials and amount:
+            refuse_cut_line(table, amount, trials, None)
 
 
 def refuse_gaps(table: Table, columns: Mapping[str, Column], cure: str) -> None:

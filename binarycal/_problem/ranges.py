@@ -6,7 +6,7 @@ from numbers import Real
 from typing import Any
 
 from binarycal._errors import InputError
-from binarycal._limits import MAX_INPUTS, check_size
+from binarycal._limits import MAX_INPUTS, MAX_LEVELS_IN_ALL, check_size
 from binarycal._problem.box import Box
 from binarycal._problem.variables import ZERO_SHARE, Category, Fixed, Levels, Variable, Whole
 from binarycal._text import quoted
@@ -61,6 +61,13 @@ def whole_box(ranges: Mapping[str, Variable | None], role: str) -> Box:
 def check_inputs(count: int) -> None:
     cure = "Hold the least important ones fixed."
     check_size("The number of inputs", count, MAX_INPUTS, "controls plus parameters", cure)
+
+
+def check_levels(controls: Box) -> None:
+    count = sum(len(v.levels) for v in controls.variables if isinstance(v, Category) and v.varies)
+    subject = "The number of levels, over all categories and outcomes,"
+    cure = "Group some levels, or leave out a category."
+    check_size(subject, count, MAX_LEVELS_IN_ALL, "levels", cure)
 
 
 def _variable(name: str, ends: Any, role: str) -> Variable:

@@ -18,7 +18,7 @@ def only_rows(text: bytes, layout: Layout, wanted: list[str], origin: str) -> by
         return text
     text = re.sub(rf"(?m)^(?:#+ .*|#[^{layout.delimiter}\n]*|```)$".encode(), b"", text)
     # #N/A is a gap, and #12 is a label where the other rows have such labels too.
-    marked = list(re.finditer(rb"(?m)^#(?!N/A|[A-Z/0]+[!?])", text))
+    marked = list(re.finditer(rb"(?m)^#(?!(?i:N/A|[A-Z/0]+[!?]))", text))
     if marked and 2 * len(re.findall(rb"(?m)^#", text)) < len(re.findall(rb"(?m)^[^\n]", text)):
         raise InputError(
             f"{_place(origin, layout, text, marked[0].start())} starts with #, so it may be a row "

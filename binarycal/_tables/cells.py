@@ -6,17 +6,18 @@ from decimal import Decimal
 from numbers import Real
 
 import numpy as np
-import pandas as pd
 from jaxtyping import Float, Int
 
 from binarycal._tables.csv_output import unguarded
+from binarycal._tables.labels import distinct_cells
 from binarycal._tables.numerals import is_ambiguous, parse
 from binarycal._tables.table import Table
 from binarycal._text import option
 
 GAPS = ["", "NA", "N/A", "NaN", "nan", "-nan", "<NA>", "NULL", "missing", ".", "?"]
 GAPS += ["#N/A", "#DIV/0!", "#NUM!", "#VALUE!", "#REF!", "#NAME?", "#NULL!"]
-GAPS_OR_LABELS = ("-", "–", "—", "none")  # the failure in +/- or some/none, and otherwise a gap
+DASHES = ("-", "–", "—")
+GAPS_OR_LABELS = (*DASHES, "none")  # the failure in +/- or some/none, and otherwise a gap
 
 # Spreadsheets write TRUE and FALSE in the language of their menus.
 _TRUE = ("true", "t", "yes", "y", "wahr", "vrai", "verdadero", "verdadeiro", "vero", "waar")
@@ -25,6 +26,10 @@ TRUTHS: dict[float | str, float] = {word: float(word in _TRUE) for word in _TRUE
 _AS_NUMBERS: dict[float | str, float] = {"true": 1.0, "false": 0.0}
 _AS_NUMBERS.update(dict.fromkeys(GAPS_OR_LABELS, math.nan))
 _GAPS = {gap.casefold() for gap in GAPS}
+
+
+def is_gap(text: str) -> bool:
+    return text.casefold() in _GAPS
 
 
 def meaning(cell: object, decimal: str | None) -> float | str:
@@ -39,15 +44,12 @@ def meaning(cell: object, decimal: str | None) -> float | str:
     text = unicodedata.normalize("NFC", text).casefold()
     if text.lstrip("+-") in ("inf", "infinity"):
         return math.inf
-    return math.nan if text in _GAPS else text
+    return math.nan if is_gap(text) else text
 
 
 def meanings(table: Table, name: str) -> tuple[Int[np.ndarray, " rows"], list[float | str]]:
     """The distinct meanings in a column, and each row's index among them."""
-    try:
-        codes, distinct = pd.factorize(table.columns[name], use_na_sentinel=False)
-    except TypeError:
-        raise table.fault(name, 0, "the column holds lists. Give one value a cell.") from None
+    codes, distinct = distinct_cells(table, name)
     if table.decimal is None:
         doubtful = np.array([isinstance(cell, str) and is_ambiguous(cell) for cell in distinct])
         table.forbid(

@@ -12,6 +12,7 @@ import numpy as np
 from binarycal._errors import InputError
 from binarycal._tables.headers import HEAD_ROWS, HEADER_LIMIT, find_header, is_blank
 from binarycal._tables.numerals import parse
+from binarycal._tables.table import NoRowsError
 
 SPACES = " "
 _DELIMITERS = (",", ";", "\t", "|", SPACES)
@@ -38,7 +39,7 @@ def find_layout(head: str, wanted: Sequence[str], origin: str) -> Layout:
         if (header := find_header([row for _, row in split], wanted))
     ]
     if not candidates:
-        raise InputError(
+        raise (InputError if len(lines) > HEAD_ROWS else NoRowsError)(
             f"{origin} is empty. Give a table with a header and rows."
             + HEADER_LIMIT * (len(lines) > HEAD_ROWS)
         )

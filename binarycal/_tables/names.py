@@ -24,6 +24,12 @@ def is_run_number(name: str) -> bool:
     return re.fullmatch(r"\[?run ?(number|id|no)?\]?", folded(name)) is not None
 
 
+def is_seed(name: str) -> bool:
+    """The seed of a run's random numbers. "Seeds" are more likely to have been sown."""
+    pattern = r"\[?((random|rand|rng|run|sim)[ -]?)?seed( ?(number|no|id|value))?\]?|random state"
+    return re.fullmatch(pattern, folded(name)) is not None
+
+
 def locate(wanted: Sequence[str], header: Sequence[str], origin: str) -> dict[str, int]:
     """The position of each wanted name that the header has.
 

@@ -57,8 +57,12 @@ def decimal_mark(
     """
     if request.decimal:
         return request.decimal
-    # A column that holds no text says nothing about how numbers are written.
-    mixed = {name: _distinct(cells) for name, cells in columns.items() if cells.dtype == object}
+    # Labels, and a column that holds no text, say nothing about how numbers are written.
+    mixed = {
+        name: _distinct(cells)
+        for name, cells in columns.items()
+        if cells.dtype == object and name not in request.labels
+    }
     every = [cell for cells in mixed.values() for cell in cells if isinstance(cell, str)]
     if mark := next(marks_shown(every), None):
         return mark

@@ -24,9 +24,12 @@ def refuse_frequencies(table: Table, inputs: Points, outcomes: Column, trials: C
     """A 0 and a 1 at each setting, with the count of each, would read as one success a setting."""
     named = [name for name in table.others if _FREQUENCY.fullmatch(folded(name))]
     grouped = bool((trials > 1).any())
-    if not (grouped or named) or not np.isin(outcomes, (0, 1)).all() or np.isnan(inputs).any():
+    if not (grouped or named):
         return
-    setting = setting_numbers(inputs)
+    whole = ~(np.isnan(inputs).any(axis=1) | np.isnan(outcomes))
+    if not whole.any() or not np.isin(outcomes[whole], (0, 1)).all():
+        return
+    setting, outcomes, trials = setting_numbers(inputs[whole]), outcomes[whole], trials[whole]
     ones, zeros = (np.bincount(setting, outcomes == value) for value in (1, 0))
     paired = ones == zeros
     if grouped:  # replicates of a rare event pair up by chance, but they have equal trials
@@ -37,7 +40,7 @@ def refuse_frequencies(table: Table, inputs: Points, outcomes: Column, trials: C
         raise InputError(
             f"{table.origin} is a frequency table: each setting has a row for 0 and a row for 1, "
             f"with the count of each. Name the column of those counts with {option('frequency')}, "
-            f"and not with {option('trials')}. If they are true groups, add up each setting's rows."
+            "and with no other option. If they are true groups, add up each setting's rows."
         )
 
 
@@ -65,11 +68,11 @@ def repeated_run(table: Table, inputs: list[str]) -> str | None:
 
 def refuse_cut_line(table: Table, name: str, values: Column, places: Column | None) -> None:
     """A job that is killed leaves 5.2 of 5.2e-07. `places` are shares of a given range."""
-    if name != table.unfinished or len(values) < 4 or np.isnan(values).any():
+    if name != table.unfinished or (known := ~np.isnan(values)).sum() < 4 or not known[-1]:
         return
-    last, rest = values[-1], values[:-1]
+    last, rest = values[-1], values[known][:-1]
     if places is not None:
-        cut = abs(places[-1] - 0.5) > 1 and (np.abs(places[:-1] - 0.5) < 0.6).all()
+        cut = abs(places[-1] - 0.5) > 1 and (np.abs(places[known][:-1] - 0.5) < 0.6).all()
     else:
         cut = abs(last - rest.mean()) > FAR * np.ptp(rest) > 0
         cut |= not np.ptp(rest) and last != rest[0] and f"{rest[0]:g}".startswith(f"{last:g}")

@@ -8,13 +8,16 @@ import sys
 from collections import Counter
 from collections.abc import Iterable
 from contextlib import nullcontext
+from dataclasses import replace
 from typing import BinaryIO
 
 from binarycal._errors import InputError
+from binarycal._limits import MAX_GZIP_RATIO, SMALL_GZIP_BYTES, check_size
 from binarycal._tables.files import check_bytes, decoding, opened
 from binarycal._tables.frames import read_frame, read_parquet
-from binarycal._tables.table import Request, Source, Table
+from binarycal._tables.table import NoRowsError, Request, Source, Table
 from binarycal._tables.text import read_delimited
+from binarycal._tables.units import refuse_units
 from binarycal._tables.workbooks import read_workbook
 from binarycal._text import printable
 
@@ -57,9 +60,19 @@ def read_tables(source: Source, label: str, request: Request) -> list[Table]:
         )
     if len(sources) == 1:
         return [read_table(sources[0], label, request)]
-    return [
-        read_table(each, f"{label} at {i} in the list", request) for i, each in enumerate(sources)
-    ]
+    tables, skipped = [], []
+    for index, each in enumerate(sources):
+        place = f"{label} at {index} in the list"
+        try:
+            tables.append(read_table(each, place, request))
+        except NoRowsError:
+            skipped.append(printable(each) if isinstance(each, str | os.PathLike) else place)
+    if not tables:
+        raise InputError(
+            f"{skipped[0]} has no rows, and neither have the others. Give a table with data under "
+            "its header."
+        )
+    return [replace(tables[0], skipped=tuple(skipped)), *tables[1:]]
 
 
 def read_table(source: Source, label: str, request: Request) -> Table:
@@ -75,16 +88,15 @@ def read_table(source: Source, label: str, request: Request) -> Table:
         if name not in request.optional:
             table.require(name)
     if not len(table.rows):
-        raise InputError(f"{table.origin} has no rows. Give a table with data under its header.")
-    return table
+        raise NoRowsError(f"{table.origin} has no rows. Give a table with data under its header.")
+    return refuse_units(table, request)
 
 
 def _read_file(file: BinaryIO, origin: str, request: Request) -> Table:
     start = file.read(16)
     file.seek(0)
-    if start.startswith(b"\x1f\x8b"):
-        with decoding(origin, "a gzip file"), gzip.GzipFile(fileobj=file) as packed:
-            file = _drain(packed, f"{origin}, unpacked,")  # type: ignore[arg-type]
+    if packed := start.startswith(b"\x1f\x8b"):
+        file = _unpacking(file, origin)
         start = file.read(16)
         file.seek(0)
     for signature, form in _UNREAD.items():
@@ -93,7 +105,23 @@ def _read_file(file: BinaryIO, origin: str, request: Request) -> Table:
     # A column called PAR1 is followed by text; Parquet's signature never is.
     binary = any(byte < 9 or 13 < byte < 32 for byte in start)
     reader = _READERS.get(start[:4], read_delimited) if binary else read_delimited
+    if packed and reader is not read_delimited:  # the others jump about in the file
+        file = _drain(file, origin)
     return reader(file, origin, request)
+
+
+def _unpacking(file: BinaryIO, origin: str) -> BinaryIO:
+    """A stream of a gzip file's contents. They are measured first, and none is kept meanwhile."""
+    limit = max(SMALL_GZIP_BYTES, MAX_GZIP_RATIO * file.seek(0, os.SEEK_END))
+    subject, cure = f"{origin}, unpacked,", "If it really is a table, unpack it first."
+    file.seek(0)
+    stream = gzip.GzipFile(fileobj=file, mode="rb")
+    with decoding(origin, "a gzip file"):
+        while stream.read(2**20):
+            check_bytes(subject, stream.tell())
+            check_size(subject, stream.tell(), limit, "bytes for a gzip file of its size", cure)
+    stream.seek(0)
+    return stream  # type: ignore[return-value]
 
 
 def _drain(pipe: BinaryIO, origin: str) -> BinaryIO:

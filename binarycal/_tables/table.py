@@ -1,6 +1,6 @@
 """What is asked of a source, and what every reader returns."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,6 +15,10 @@ Cells = Shaped[np.ndarray, " rows"]  # numbers, or objects where some cells hold
 Source = Any  # a path or a pattern, a pandas or Polars frame, a dict of arrays, or a list of those
 
 
+class NoRowsError(InputError):
+    """A source with nothing in it, which is no fault if others have rows."""
+
+
 @dataclass(frozen=True)
 class Request:
     """The columns to read, and the user's answers to what a file can leave open."""
@@ -26,6 +30,7 @@ class Request:
     decimal: str | None = None
     encoding: str | None = None
     broadcast: bool = False  # whether a single value in a dict stands for a whole column
+    labels: tuple[str, ...] = ()  # the names that hold labels, which are never read as numbers
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):
@@ -45,6 +50,7 @@ class Table:
     read_other: Callable[[str], Cells] | None = None  # one of `others`, which is loaded on demand
     gap_advice: str = ""  # what is known to explain a gap
     unfinished: str | None = None  # the column in which a file ends with no line end
+    skipped: tuple[str, ...] = ()  # on the first of several tables: the sources that had no rows
 
     def require(self, name: str) -> None:
         if name not in self.columns:
@@ -68,3 +74,8 @@ class Table:
             cell = self.columns[name][index]
             shown = f"{cell:.15g}" if isinstance(cell, float) else quoted(cell)
             raise self.fault(name, index, f"{shown} {problem}")
+
+
+def origin_of(tables: Sequence[Table]) -> str:
+    """For a message about all of them together."""
+    return tables[0].origin + f" (with {len(tables) - 1:,} more)" * (len(tables) > 1)

@@ -46,20 +46,22 @@ def read_delimited(file: BinaryIO, origin: str, request: Request) -> Table:
         text, layout = _aligned(above[-1], text, layout, origin)
 
     # Once the decimal mark is known pandas can convert the numbers, which is much the fastest.
-    shown = marks_shown(
-        row[i] for row in layout.sample[:-1] for i in found.values() if i < len(row)
-    )
+    labels = [i for name, i in found.items() if name in request.labels]
+    numeric = [i for i in found.values() if i not in labels]
+    shown = marks_shown(row[i] for row in layout.sample[:-1] for i in numeric if i < len(row))
     decimal = request.decimal or next(shown, None)
-    frame = _parse(text, layout, list(found.values()), decimal, origin)
+    frame = _parse(text, layout, numeric, labels, decimal, origin)
     frame = frame[~_empty_rows(frame, text, layout)]
     columns = {name: frame[i].to_numpy() for name, i in found.items()}
-    elsewhere = (cell for row in layout.sample[:-1] for cell in row)
+    elsewhere = (
+        cell for row in layout.sample[:-1] for i, cell in enumerate(row) if i not in labels
+    )
     decimal = decimal or decimal_mark(columns, request, elsewhere, layout.delimiter)
     rows = frame.index.to_numpy() + layout.lines_above + 1
 
     def read_other(name: str) -> Cells:
         index = layout.names.index(name)
-        return _parse(text, layout, [index], None, origin)[index].to_numpy()[frame.index]
+        return _parse(text, layout, [index], [], None, origin)[index].to_numpy()[frame.index]
 
     return Table(origin, columns, others, rows, decimal, advice, read_other, unfinished=unfinished)
 
@@ -77,7 +79,12 @@ def _aligned(header: bytes, text: bytes, layout: Layout, origin: str) -> tuple[b
 
 
 def _parse(
-    text: bytes, layout: Layout, used: list[int], decimal: str | None, origin: str
+    text: bytes,
+    layout: Layout,
+    numeric: list[int],
+    labels: list[int],
+    decimal: str | None,
+    origin: str,
 ) -> pd.DataFrame:
     """The used columns, labelled by position, with a row for every record."""
     # pandas drops surplus cells without a word, so it is given a spare column to catch them in.
@@ -88,12 +95,13 @@ def _parse(
             frame = pd.read_csv(
                 io.BytesIO(b"\n".join([header, text])),
                 sep=r"\s+" if layout.delimiter == SPACES else layout.delimiter,
-                usecols=[*used, spare],
+                usecols=[*numeric, *labels, spare],
                 index_col=False,
-                dtype=None if decimal else object,
+                dtype={str(i): object for i in labels} if decimal else object,
                 decimal=decimal or ".",
                 keep_default_na=False,
-                na_values={str(i): GAPS for i in used} | {str(spare): [""]},
+                na_values={str(i): GAPS for i in numeric}
+                | {str(i): [""] for i in (*labels, spare)},
                 skipinitialspace=True,
                 skip_blank_lines=False,
                 **_EXACT,

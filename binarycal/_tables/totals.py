@@ -39,9 +39,11 @@ def refuse_totals(table: Table, inputs: Points, counts: Counts) -> None:
 
 def _labelled(table: Table, inputs: Points, counts: Counts) -> int | None:
     marked = np.zeros(len(counts), bool)
-    for name in table.others[:64] if table.read_other else ():
+    # The word may stand in the place of a cluster or a level.
+    used = [name for name, cells in table.columns.items() if cells.dtype == object]
+    for name in used + (table.others[:64] if table.read_other else []):
         with suppress(InputError, ValueError):  # a column that is not used may hold anything
-            cells = table.read_other(name)  # type: ignore[misc]
+            cells = table.columns[name] if name in used else table.read_other(name)  # type: ignore[misc]
             found = np.array([isinstance(c, str) and bool(_LABEL.search(c[:80])) for c in cells])
             if len(found) == len(marked) and not found.all():
                 marked |= found

@@ -32,6 +32,7 @@ from binarycal._verdicts.record import (
     from_json,
     to_json,
 )
+from binarycal._verdicts.table_warnings import table_warnings
 
 
 def assess(fitted: Fitted, findings: Findings) -> Record:
@@ -57,7 +58,11 @@ def assess(fitted: Fitted, findings: Findings) -> Record:
             for theta, value in zip(minima.theta[minima.distinct], minima.value, strict=False)
         ],
         [_mode(box, mode) for mode in findings.modes],
-        [*fit_warnings(fitted, findings, diagnostics), *data_warnings(fitted, findings)],
+        [
+            *fit_warnings(fitted, findings, diagnostics),
+            *data_warnings(fitted, findings),
+            *table_warnings(experiment, fitted.settings),
+        ],
         diagnostics,
         Tables(
             _table(experiment.physical, findings.physical),
