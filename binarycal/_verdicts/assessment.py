@@ -32,6 +32,7 @@ from binarycal._verdicts.record import (
     from_json,
     to_json,
 )
+from binarycal._verdicts.table_warnings import table_warnings
 
 
 def assess(fitted: Fitted, diagnosis: Diagnosis) -> Record:
@@ -56,7 +57,11 @@ def assess(fitted: Fitted, diagnosis: Diagnosis) -> Record:
             for theta, value in zip(minima.theta[minima.distinct], minima.value, strict=False)
         ],
         [_mode(box, mode) for mode in diagnosis.modes],
-        [*fit_warnings(fitted, diagnosis, diagnostics), *data_warnings(fitted, diagnosis)],
+        [
+            *fit_warnings(fitted, diagnosis, diagnostics),
+            *data_warnings(fitted, diagnosis),
+            *table_warnings(experiment, fitted.settings),
+        ],
         diagnostics,
         Tables(
             _table(experiment.physical, diagnosis.physical),
