@@ -56,7 +56,7 @@ def calibrate(
         simulated: the simulator's runs in the same forms, or any function p(x, theta) of two
             1-D arrays, in the order named and in the user's units. One that JAX cannot trace,
             or that is too costly for the sampler, is emulated. An earlier result, or its saved
-            file, lends its emulator.
+            file, stands for its runs, and lends its emulator if the ranges are the same.
         outcome: the column of outcomes, or of successes where rows are grouped. With a list, all
             share the parameters, and a function gives a probability for each.
         controls: names, or a dict from name to `(low, high)`, `(low, high, "log")`,
@@ -80,9 +80,9 @@ def calibrate(
         draws: how many posterior draws, at least.
         rank: "auto", "exact", or the number of centres of the low-rank solver.
         emulator: "gp" is a stationary GP, and "network" one whose kernel a network learns. "auto"
-            chooses by the number of runs and by held-out fit.
-        dtype: "float64" or "float32": the precision in which the surfaces are fitted, whatever
-            JAX's own setting is.
+            takes the network for over 6,912 distinct runs.
+        dtype: "float64" or "float32": the precision of the whole fit, whatever JAX's own
+            setting is.
         progress: whether slow stages say so, on standard error.
         success: the outcome that counts as a success, for labels other than 0/1 or yes/no.
         drop_missing: leave out rows with a gap in a column that is used.
@@ -105,8 +105,8 @@ def calibrate(
         return announced(Calibration(*found, (physical, simulated)))
     function = simulated if callable(simulated) else None
     experiment = read_experiment(physical, None if function else simulated, options)
-    fitted, findings = fit_experiment(experiment, options, function)
-    return announced(Calibration(fitted, assess(fitted, findings), (physical, simulated)))
+    fitted, diagnosis = fit_experiment(experiment, options, function)
+    return announced(Calibration(fitted, assess(fitted, diagnosis), (physical, simulated)))
 
 
 def announced(fit: Calibration) -> Calibration:

@@ -1,6 +1,5 @@
 """The result of a calibration."""
 
-import dataclasses
 import functools
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
@@ -70,7 +69,7 @@ class Calibration(Result):
     @property
     def warnings(self) -> list[dict[str, str]]:
         """Each with a `code`, which is stable, and a `message` in plain words."""
-        return [dataclasses.asdict(warning) for warning in self._record.warnings]
+        return [warning.shown() for warning in self._record.warnings]
 
     @property
     def draws(self) -> pd.DataFrame:

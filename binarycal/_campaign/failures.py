@@ -30,4 +30,4 @@ def report_failures(
             f" The last {ledger.late_failures():,} all failed, so the loop stopped. With a store, "
             "the same call tries them again."
         )
-    return failures, [Notice("failed_runs", message)]
+    return failures, [Notice("failed_runs", message, of_runs=True)]

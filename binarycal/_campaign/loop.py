@@ -1,6 +1,5 @@
 """The loop that spends a budget of simulator runs: design, run, calibrate, propose."""
 
-import dataclasses
 import hashlib
 from contextlib import closing
 from dataclasses import replace
@@ -94,9 +93,9 @@ def run_loop(start: Experiment, options: Options, campaign: Campaign) -> tuple[F
         failures, warnings = report_failures(ledger, box, outage, shown_key)
         if outage:
             ledger.forget_late_failures()
-        experiment = _with_runs(start, ledger.results(), options, campaign.exposure)
-    fitted, findings = fit_experiment(experiment, options, None, budget)
-    record = assess(fitted, findings)
+        experiment = _with_runs(start, ledger, options, campaign.exposure)
+    fitted, diagnosis = fit_experiment(experiment, options, None, budget)
+    record = assess(fitted, diagnosis)
     return fitted, replace(record, failed_runs=failures, warnings=record.warnings + warnings)
 
 
@@ -106,7 +105,7 @@ def _next_wave(
     """None if runs no longer limit the answer."""
     box, done, results = start.inputs.named, ledger.planned(), ledger.results()
     if _can_steer(results[..., len(box) :], options):
-        experiment = _with_runs(start, results, options, campaign.exposure)
+        experiment = _with_runs(start, ledger, options, campaign.exposure)
         if (belief := interim_belief(experiment, options, campaign.budget)) is not None:
             if campaign.stop_share is not None and belief.emulator_share <= campaign.stop_share:
                 return None
@@ -121,7 +120,7 @@ def _identity(start: Experiment, settings: Settings, exposure: float) -> dict[st
     )
     return {
         "family": settings.family,
-        "exposure": exposure if settings.family == "poisson" else None,
+        "exposure": exposure if settings.outcome_family.has_exposure else None,
         "seed": settings.seed,
         "ranges": [(v.name, v.stated) for v in start.inputs.named.variables],
         "outcomes": settings.outcomes if len(settings.outcomes) > 1 else None,
@@ -134,16 +133,16 @@ def _identity(start: Experiment, settings: Settings, exposure: float) -> dict[st
 
 def _can_steer(outcomes: Float[np.ndarray, "runs outcomes"], settings: Settings) -> bool:
     """Until both outcomes have been seen a few times, the space-filling design goes on."""
-    failures = outcomes.size if settings.family == "poisson" else np.sum(outcomes < 1)
+    failures = outcomes.size if settings.outcome_family.has_exposure else np.sum(outcomes < 1)
     return bool(len(outcomes) >= 10 and min(np.count_nonzero(outcomes), failures) >= 3)
 
 
 def _with_runs(
-    start: Experiment, results: np.ndarray, settings: Settings, exposure: float
+    start: Experiment, ledger: Ledger, settings: Settings, exposure: float
 ) -> Experiment:
-    named, each = np.hsplit(results, [len(start.inputs.named)])
+    named, each = np.hsplit(ledger.results(), [len(start.inputs.named)])
     points, outcomes = start.inputs.points(named).reshape(each.size, -1), each.ravel()
-    if not outcomes.any() or ((outcomes == 1).all() and settings.family == "binomial"):
+    if not outcomes.any() or (outcomes == settings.outcome_family.ceiling).all():
         raise InputError(
             f"The simulator gave {outcomes[0]:g} in all {len(outcomes):,} runs that ended, so "
             "there is no surface to fit. Check it, or widen the ranges."
@@ -155,4 +154,7 @@ def _with_runs(
         0,
         None if settings.deterministic else settings.family,
     )
-    return dataclasses.replace(start, simulated=rows)
+    failed = np.array([values for _, values, _ in ledger.failures()])
+    return replace(
+        start, simulated=rows, failed=start.inputs.points(failed)[:, 0] if len(failed) else None
+    )

@@ -16,6 +16,7 @@ from binarycal._inference.points import sobol_points
 from binarycal._inference.solutions import PosteriorSolution
 from binarycal._limits import MAX_RUNS, check_count, check_seed
 from binarycal._problem.experiment import Experiment
+from binarycal._problem.failed_regions import failed_regions, outside
 from binarycal._problem.options import Options
 from binarycal._runtime.compiling import compiled
 
@@ -77,7 +78,8 @@ def next_runs(belief: Belief, count: int, seed: int, failed_runs: int = 0) -> Po
     rng = np.random.default_rng([seed, len(experiment.simulated.trials) + failed_runs])
     unit = (_wave if count >= WAVE_RUNS else _picked)(belief.fitted, count, rng)
     inputs = experiment.inputs
-    return inputs.box.from_unit(unit)[:, inputs.x_columns + inputs.theta_columns]
+    points = outside(failed_regions(experiment), inputs.box.from_unit(unit), experiment)
+    return points[:, inputs.x_columns + inputs.theta_columns]
 
 
 def _wave(fitted: Fitted, count: int, rng: np.random.Generator) -> Points:

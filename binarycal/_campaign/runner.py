@@ -89,13 +89,13 @@ def runnable(simulator: Runner | Program, inputs: Inputs) -> Runner | Command:
 def check_exposure(exposure: float | None, settings: Settings) -> float:
     """That of one run. If the physical data have exposures, a guess would rescale every rate."""
     if exposure is None:
-        if settings.family == "poisson" and settings.trials is not None:
+        if settings.outcome_family.has_exposure and settings.trials is not None:
             raise InputError(
                 "Give `exposure` (--exposure): how much of it one run of the simulator covers, in "
                 f"the units of the column {quoted(settings.trials)}."
             )
         return 1.0
-    if settings.family != "poisson":
+    if not settings.outcome_family.has_exposure:
         raise InputError("exposure is for family='poisson' (--family). Leave it out.")
     if not (isinstance(exposure, Real) and 0 < exposure < math.inf):
         raise InputError(f"exposure must be a positive number, not {quoted(exposure)}.")
@@ -212,7 +212,7 @@ def _launch(task: _Launch) -> Outcome | InputError:
 
 
 def _is_usable(values: list[float], settings: Settings) -> bool:
-    most = MAX_COUNT if settings.family == "poisson" else 1
+    most = min(settings.outcome_family.ceiling, MAX_COUNT)
     return len(values) == len(settings.outcomes) and all(
         0 <= value <= most and (settings.deterministic or value.is_integer()) for value in values
     )
@@ -221,7 +221,9 @@ def _is_usable(values: list[float], settings: Settings) -> bool:
 def _kind(settings: Settings) -> str:
     kinds = ("a probability", "a rate") if settings.deterministic else ("0 or 1", "a count")
     count = len(settings.outcomes)
-    return kinds[settings.family == "poisson"] + f" for each of {count} outcomes" * (count > 1)
+    return kinds[settings.outcome_family.has_exposure] + f" for each of {count} outcomes" * (
+        count > 1
+    )
 
 
 def _overdue(timeout: float | None) -> str:

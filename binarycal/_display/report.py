@@ -176,7 +176,7 @@ def _diagnostics(record: Record) -> Iterator[tuple[str, Any]]:
     for name, table in vars(record.data).items():
         if table and table.dropped:
             yield f"{name} rows left out for a gap", table.dropped
-        if table and (record.settings.family == "poisson" or table.dispersion > 1):
+        if table and (record.settings.outcome_family.has_exposure or table.dispersion > 1):
             yield f"dispersion of the {name} rows", table.dispersion
     for name, figures in record.hyperparameters.items():
         if figures:

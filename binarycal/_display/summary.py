@@ -7,10 +7,16 @@ from collections.abc import Iterator
 from binarycal._text import IN_SHELL, for_reader, printable, quoted
 from binarycal._verdicts.record import Record, TableSize
 
+_REUSED = {
+    "emulator": "The earlier result's emulator was reused. Its physical observations were not.",
+    "runs": "The earlier result's runs were reused, and the emulator was fitted to them again for "
+    "these options. Its physical observations were not reused.",
+}
+
 
 def headline(record: Record) -> str:
     settings, data = record.settings, record.data
-    amount = "{:,.10g} trials" if settings.family == "binomial" else "an exposure of {:,.6g}"
+    amount = settings.outcome_family.amount
 
     def size(table: TableSize) -> str:
         clusters = f" in {table.clusters:,} clusters" if table.clusters and settings.cluster else ""
@@ -48,9 +54,10 @@ def parameter_rows(record: Record) -> list[list[str]]:
 
 def remarks(record: Record) -> list[str]:
     lines = [printable(record.note)] if record.note else []
+    lines += [_REUSED[record.reused]] if record.reused else []
     lines += _layout(record)
     if record.l2_distance is not None:
-        scale = "probability" if record.settings.family == "binomial" else "rate"
+        scale = record.settings.outcome_family.quantity
         lines.append(f"L2 distance {record.l2_distance:.3g} (root mean square gap in {scale}).")
     if record.function and record.function.reason:
         most = max(figures.emulator_share or 0 for figures in record.parameters.values()) + 0.005
@@ -60,7 +67,7 @@ def remarks(record: Record) -> list[str]:
             f"{record.function.reason}. "
             + (
                 "The paper's interval leaves out the emulator's error."
-                if record.method == "paper"
+                if not record.has_posterior
                 else f"{carried}."
             )
         )
@@ -77,7 +84,7 @@ def remarks(record: Record) -> list[str]:
             f"Share of the variance that more simulator runs would remove: {', '.join(shares)}. "
             f"The rest needs more physical data, which {planner} can plan."
         )
-    elif record.method == "paper":
+    elif not record.has_posterior:
         lines.append("The paper's interval leaves out the emulator's error, so it is too narrow.")
     return lines
 
@@ -105,7 +112,7 @@ def _layout(record: Record) -> Iterator[str]:
     elif (
         (ratio := record.data.physical.dispersion) > 1
         and not record.warns("overdispersion")
-        and record.method != "paper"
+        and record.has_posterior
     ):
         yield (
             f"Replicates vary {ratio:.1f} times as much as expected. That may "

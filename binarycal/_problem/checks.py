@@ -3,6 +3,7 @@
 import numpy as np
 
 from binarycal._errors import InputError
+from binarycal._inference.methods import METHODS
 from binarycal._inference.tuning import Tuning
 from binarycal._limits import MAX_EXACT_ROWS, check_count, check_size
 from binarycal._problem.experiment import Experiment
@@ -29,7 +30,7 @@ def check_tuning(experiment: Experiment, options: Options) -> None:
 
 def check_tables(experiment: Experiment, settings: Settings) -> None:
     """Refuse tables that no method can learn from, or that the exact solver cannot hold."""
-    if settings.method == "paper" and experiment.parameters.steps.any():
+    if not METHODS[settings.method].has_posterior and experiment.parameters.steps.any():
         raise InputError("The paper's method needs continuous parameters. Use method 'bayes'.")
     for name, rows in (("physical", experiment.physical), ("simulated", experiment.simulated)):
         if rows is None:
@@ -44,7 +45,7 @@ def check_tables(experiment: Experiment, settings: Settings) -> None:
                 cure,
             )
         none = not rows.outcomes.any()
-        if none or (settings.family == "binomial" and (rows.outcomes == rows.trials).all()):
+        if none or (rows.outcomes == settings.outcome_family.ceiling * rows.trials).all():
             raise InputError(
                 f"{'No' if none else 'Every'} trial in the {name} table is a success, so there is "
                 f"no surface to fit. Check the column {listed(settings.outcomes)}, or add settings "

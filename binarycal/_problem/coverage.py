@@ -39,7 +39,11 @@ def settled_control(
 def settled_parameter(name: str, given: Variable | None, runs: list[Table]) -> Variable:
     if not isinstance(given, Fixed):
         return given or Unranged(name, 0, 1)
-    values = np.concatenate([given.read(table) for table in runs])
+    return held_among(given, np.concatenate([given.read(t) for t in runs]), origin_of(runs))
+
+
+def held_among(given: Fixed, values: Values, origin: str) -> Fixed:
+    """With the range of its `values` in the runs, so that the emulator can learn its effect."""
     low, middle, high = np.nanquantile(
         values if np.isfinite(values).any() else given.value, [0, 0.5, 1]
     )
@@ -47,7 +51,7 @@ def settled_parameter(name: str, given: Variable | None, runs: list[Table]) -> V
         return given
     if not low - 0.2 * (high - low) <= given.value <= high + 0.2 * (high - low):
         raise InputError(
-            f"{origin_of(runs)} has the parameter {quoted(name)} from {low:g} to {high:g}, so it "
+            f"{origin} has the parameter {quoted(given.name)} from {low:g} to {high:g}, so it "
             f"cannot be held at {given.value:g}. Add runs at that value."
         )
     log = min(low, given.value) > 0 and middle < low + (high - low) / 4  # as a log design has them
@@ -76,7 +80,9 @@ def spanning(
     if runs is None:
         return replace(inputs, controls=Box(tuple(controls)))
     pairs = zip(inputs.parameters.variables, runs.inputs.T[len(controls) :], strict=True)
-    return Inputs(Box(tuple(controls)), Box(tuple(_parameter(*pair, origins[1]) for pair in pairs)))
+    return Inputs(
+        Box(tuple(controls)), Box(tuple(found_among(*pair, origins[1]) for pair in pairs))
+    )
 
 
 def _control(variable: Variable, values: Values, origin: str) -> Variable:
@@ -91,7 +97,8 @@ def _control(variable: Variable, values: Values, origin: str) -> Variable:
     return _over(variable.name, values)
 
 
-def _parameter(variable: Variable, values: Values, origin: str) -> Variable:
+def found_among(variable: Variable, values: Values, origin: str) -> Variable:
+    """A parameter to be found, if its `values` in the runs allow that."""
     subject = f"{origin} has the parameter {quoted(variable.name)}"
     if values.min() == values.max():
         raise InputError(

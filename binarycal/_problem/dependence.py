@@ -43,7 +43,7 @@ def shared_seeds(runs: list[Table], box: Box, counts: list[list[Counted]]) -> st
 def cumulative_counts(
     tables: list[Table], box: Box, counts: list[list[Counted]], rows: Rows, options: Options
 ) -> Cumulative | None:
-    if options.family != "binomial" or options.cluster is not None:
+    if options.outcome_family.has_exposure or options.cluster is not None:
         return None
     for index, outcome in enumerate(options.outcomes):
         own = rows.inputs[:, -1] == index if len(options.outcomes) > 1 else slice(None)

@@ -23,7 +23,7 @@ from binarycal._tables.pitfalls import repeated_run
 from binarycal._tables.rows import Rows
 from binarycal._tables.sources import read_table, read_tables
 from binarycal._tables.table import Request, Source, Table, origin_of
-from binarycal._text import listed, option, quoted
+from binarycal._text import option, quoted
 
 Ranges = dict[str, Variable | None]
 
@@ -102,34 +102,9 @@ def read_experiment(physical: Source, simulated: Source | None, options: Options
 
 
 def read_physical(physical: Source, earlier: Experiment, options: Options) -> Experiment:
-    """A new physical table for the runs of `earlier`, whose inputs the options must match."""
-    x, theta = (
-        parse_ranges(options.controls, "control"),
-        parse_ranges(options.parameters, "parameter"),
-    )
-    inputs = earlier.inputs
-    for role, given, columns in (
-        ("control", x, inputs.x_columns),
-        ("parameter", theta, inputs.theta_columns),
-    ):
-        stated = inputs.stated(columns)
-        if [*given] != [*stated]:
-            raise InputError(
-                f"The earlier result has the {role}s {listed(stated) or 'none'}. Name the "
-                "same, in that order."
-            )
-        for name, variable in given.items():
-            if variable is not None and variable.stated != stated[name]:
-                raise InputError(
-                    f"The earlier result has the {role} {quoted(name)} as "
-                    f"{quoted(stated[name])}. Give the same, or only its name."
-                )
-    if inputs.outcomes != len(options.outcomes) or (
-        inputs.outcomes > 1
-        and [*inputs.controls.variables[-1].stated["levels"]] != options.outcomes
-    ):
-        raise InputError("The earlier result has other outcomes. Name the same, in the same order.")
-    x = {variable.name: variable for variable in inputs.among(inputs.x_columns).variables}
+    """A new physical table for the inputs and the runs of `earlier`."""
+    inputs, theta = earlier.inputs, parse_ranges(options.parameters, "parameter")
+    x: Ranges = {variable.name: variable for variable in inputs.among(inputs.x_columns).variables}
     observed, _ = _read_tables(physical, None, x, theta, replace(options, deterministic=False))
     counts = counted(observed, options, [])
     rows = _physical_rows(observed, inputs, counts, options)
@@ -190,7 +165,7 @@ def _read_tables(
         )
     if options.deterministic and simulated is None:
         raise InputError(f"{option('deterministic', 'True')} is for a table of runs. Leave it out.")
-    counts = outcomes + amounts if options.family == "binomial" else outcomes
+    counts = outcomes + amounts if not options.outcome_family.has_exposure else outcomes
     sheets, reading = _sheets(options.sheet), (options.decimal, options.encoding)
     labels = (*cluster, *(name for name, given in x.items() if given and not given.is_ordered))
     names = (*x, *cluster, *outcomes, *amounts)

@@ -22,11 +22,11 @@ class Region(NamedTuple):
 
     low: Float[np.ndarray, " inputs"]
     high: Float[np.ndarray, " inputs"]
-    failed: float = 0.0
-    runs: float = 0.0
+    failed: int = 0
+    runs: int = 0
 
     def holds(self, points: Points) -> Bool[np.ndarray, " points"]:
-        return ((self.low < points) & (points <= self.high)).all(axis=1)
+        return np.all((self.low < points) & (points <= self.high), axis=1)
 
     @property
     def limited(self) -> Bool[np.ndarray, " inputs"]:
@@ -37,7 +37,9 @@ class Region(NamedTuple):
         for column in np.flatnonzero(self.limited):
             variable, low, high = box.variables[column], self.low[column], self.high[column]
             if variable.is_ordered:
-                ends = [f"above {low:.3g}"] * (low > -np.inf) + [f"below {high:.3g}"] * (high < np.inf)
+                ends = [f"above {low:.3g}"] * (low > -np.inf) + [f"below {high:.3g}"] * (
+                    high < np.inf
+                )
                 words = " and ".join(ends)
             else:
                 levels = variable.choices(0)
@@ -67,7 +69,7 @@ def _leaves(
     """Split where the likelihood ratio is greatest, if it passes Bonferroni's bound."""
     gain, at, column = max((*_best_split(values, fails), i) for i, values in enumerate(points.T))
     if not depth or gain < np.log(points.size / FALSE_ALARMS):
-        yield region._replace(failed=fails.sum(), runs=len(fails))
+        yield region._replace(failed=int(fails.sum()), runs=len(fails))
         return
     own, below = np.arange(points.shape[1]) == column, points[:, column] <= at
     lower = region._replace(high=np.where(own, at, region.high))
@@ -102,7 +104,11 @@ def outside(regions: list[Region], points: Points, experiment: Experiment) -> Po
         return np.any([region.holds(points) for region in regions], axis=0)
 
     assert experiment.simulated is not None
-    box, constraint, worked = experiment.inputs.box, experiment.constraint, experiment.simulated.inputs
+    box, constraint, worked = (
+        experiment.inputs.box,
+        experiment.constraint,
+        experiment.simulated.inputs,
+    )
     if not regions or not len(worked := worked[~failing(worked)]):
         return points
     nearest = worked[KDTree(box.to_unit(worked)).query(box.to_unit(points))[1]]

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from binarycal._errors import InputError
+from binarycal._families import OUTCOME_FAMILIES
 from binarycal._inference.points import sobol_points
 from binarycal._problem.constraint import Constraint
 from binarycal._problem.inputs import Inputs
@@ -55,7 +56,7 @@ class Function:
 
     @property
     def ceiling(self) -> float:
-        return 1.0 if self.family == "binomial" else np.inf
+        return OUTCOME_FAMILIES[self.family].ceiling
 
     @property
     def is_frozen(self) -> bool:
@@ -171,7 +172,7 @@ class Function:
         if not wrong.any():
             return
         first = wrong.argmax()
-        kind = "a probability, from 0 to 1" if self.family == "binomial" else "a rate, 0 or more"
+        kind = OUTCOME_FAMILIES[self.family].values
         cure = "clip it" if np.isfinite(values[first]) else "give it a value there"
         raise InputError(
             f"The {self.role} function gives {values[first]:.4g} at "

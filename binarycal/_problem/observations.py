@@ -33,7 +33,7 @@ def counted(tables: list[Table], options: Options, exact: list[Table]) -> list[l
         pairs = _with_amount(tables, outcome, amount, options)
         for table in exact:
             values = numbers(table, outcome)
-            most = 1 if options.family == "binomial" else np.inf
+            most = options.outcome_family.ceiling
             wrong = (values < -EXACT_SLACK) | (values > most + EXACT_SLACK)
             table.forbid(
                 outcome,
@@ -50,7 +50,7 @@ def _with_amount(
     tables: list[Table], outcome: str, amount: str | None, options: Options
 ) -> list[Counted]:
     trials = read_trials(tables, amount, options.family)
-    if options.family == "poisson":
+    if options.outcome_family.has_exposure:
         return [(read_counts(t, outcome, n), n) for t, n in zip(tables, trials, strict=True)]
     if options.frequency is not None:
         single = read_successes(tables, outcome, [np.ones_like(n) for n in trials], options.success)
@@ -157,7 +157,7 @@ def _refuse_layouts(
         settings[:, np.ptp(settings, axis=0) != 0],
         np.column_stack([y, n] if options.amounts[commonest] in table.columns else [y]),
     )
-    if options.family == "binomial" and not options.frequency:
+    if not options.outcome_family.has_exposure and not options.frequency:
         refuse_frequencies(table, settings, y, n)
         if cluster is not None:
             refuse_frequencies(table, np.column_stack([settings, cluster]), y, n)

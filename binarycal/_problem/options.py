@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 
 from binarycal._errors import InputError
+from binarycal._families import OUTCOME_FAMILIES, Family
 from binarycal._inference.choices import DRAWS, EMULATORS, MEASURES, METHODS, Rank
 from binarycal._limits import MAX_DRAWS, MAX_RANK, check_count, check_seed
 from binarycal._text import check_choice, option, quoted
@@ -70,7 +71,7 @@ class Settings:
                 f"The paper's method and {option('rank')} are for the GP. Leave them out, or "
                 f"{option('emulator')}."
             )
-        if self.family not in ("binomial", "poisson"):
+        if self.family not in tuple(OUTCOME_FAMILIES):
             raise InputError(
                 f"{option('family')} takes 'binomial' or 'poisson', not {quoted(self.family)}."
             )
@@ -84,6 +85,10 @@ class Settings:
         for role in ("outcome", "trials", "failures"):
             if isinstance(names := getattr(self, role), list | tuple):
                 object.__setattr__(self, role, names[0] if len(names) == 1 else list(names))
+
+    @property
+    def outcome_family(self) -> Family:
+        return OUTCOME_FAMILIES[self.family]
 
     @property
     def outcomes(self) -> list[str]:

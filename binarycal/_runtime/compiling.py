@@ -158,7 +158,7 @@ class Compiled:
         if key and jax.config.values["jax_compilation_cache_dir"]:
             # A program that comes out of JAX's own cache loses its code when it is stored again.
             flat.__name__ = f"flat_{os.urandom(8).hex()}"
-        options = compiler_options() | (
+        options: dict[str, Any] = compiler_options() | (
             {} if optimise or LEVEL not in compiler_options() else {LEVEL: 0}
         )
         executable = jax.jit(flat).lower(*leaves).compile(options)

@@ -1,6 +1,7 @@
 """A fit as an archive, and back. The names written here are the format: see docs/files.md."""
 
 import dataclasses
+import re
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -28,7 +29,7 @@ from binarycal._storage.archive import read_archive, write_archive
 from binarycal._tables.files import PathLike
 from binarycal._tables.rows import Entries, Rows
 from binarycal._text import printable
-from binarycal._verdicts.record import Record, TableSize, from_json, to_json
+from binarycal._verdicts.record import Notice, Record, TableSize, from_json, to_json
 
 _KIND = "calibration"
 _KERNELS = {kind.__name__: kind for kind in (RBF, Separable, Warped, Matern, PowerExponential)}
@@ -66,10 +67,13 @@ def save(path: PathLike, fitted: Fitted, record: Record) -> None:
     if isinstance(grid := fitted.emulator, GridSurface):
         arrays |= _take("grid", grid, _GRID) | _take("grid.x", grid.in_x, _SIDE)
         arrays |= _take("grid.theta", grid.in_theta, _SIDE)
+    if experiment.failed is not None:
+        arrays["simulated.failed"] = experiment.failed
     if fitted.function_values is not None:
         arrays["function.values"] = fitted.function_values
     metadata = {
         "record": to_json(record),
+        "of_runs": [warning.of_runs for warning in record.warnings],
         "unit": fitted.unit,
         "kernels": kernels,
         "controls": [_described(variable) for variable in experiment.controls.variables],
@@ -87,7 +91,7 @@ def load(
 ) -> tuple[Fitted, Record]:
     metadata, arrays = read_archive(path, _KIND)
     try:
-        record = replace(from_json(metadata["record"]), saved=metadata["record"])
+        record = _record(metadata)
         fitted = _rebuild(
             record,
             _from_format_1(record) | metadata if "controls" not in metadata else metadata,
@@ -113,6 +117,19 @@ def load(
             "differ. Give that one, or calibrate again."
         )
     return replace(fitted, function=function), record
+
+
+def _record(metadata: dict[str, Any]) -> Record:
+    record = from_json(metadata["record"])
+    marks = metadata.get("of_runs") or map(_was_of_runs, record.warnings)
+    warnings = [replace(w, of_runs=mark) for w, mark in zip(record.warnings, marks, strict=True)]
+    return replace(record, warnings=warnings, saved=metadata["record"])
+
+
+def _was_of_runs(warning: Notice) -> bool:
+    """In a file that does not say. The wording of those files is fixed for good."""
+    named = re.search("^The simulated |the simulated (rows|table)", warning.message)
+    return bool(named) or warning.code in ("poor_emulator", "repeated_runs", "failed_runs")
 
 
 def _constrained(fitted: Fitted, given: Callable[..., Any] | None) -> Fitted:
@@ -184,10 +201,12 @@ def _rebuild(record: Record, metadata: dict[str, Any], arrays: Arrays) -> Fitted
         emulator = surface("simulated")
     elif record.function and record.function.reason:
         sides = (Interpolant(*_give(name, arrays, _SIDE)) for name in ("grid.x", "grid.theta"))
-        link = Stabilised(settings.family == "binomial")
+        link = Stabilised(not settings.outcome_family.has_exposure)
         emulator = GridSurface(link, *sides, *_give("grid", arrays, _GRID))  # type: ignore[arg-type]
     return Fitted(
-        experiment=Experiment(Inputs(*boxes), physical, runs),
+        experiment=Experiment(
+            Inputs(*boxes), physical, runs, failed=arrays.get("simulated.failed")
+        ),
         settings=settings,
         unit=metadata["unit"],
         divisors=tuple(metadata["divisors"]),

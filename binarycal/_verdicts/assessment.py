@@ -1,5 +1,6 @@
 """From a fit and its diagnosis to its record."""
 
+import dataclasses
 import functools
 from importlib.metadata import version
 
@@ -30,7 +31,7 @@ from binarycal._verdicts.record import (
     Tables,
     TableSize,
     from_json,
-    to_json,
+    plain,
 )
 from binarycal._verdicts.table_warnings import table_warnings
 
@@ -77,7 +78,9 @@ def assess(fitted: Fitted, diagnosis: Diagnosis) -> Record:
         _versions(),
         diagnosis.route,
     )
-    return from_json(to_json(record))  # plain numbers, just as after saving and loading
+    return from_json(
+        plain(dataclasses.asdict(record))
+    )  # plain numbers, just as after saving and loading
 
 
 @functools.cache

@@ -1,6 +1,7 @@
 """Warnings about the tables and the surfaces fitted to them, which hold for every method."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,6 +10,9 @@ from binarycal._fitting.fitted import Fitted
 from binarycal._inference.points import sobol_points
 from binarycal._inference.surfaces import FittedTable
 from binarycal._latent.checks import LEAST_GAIN
+from binarycal._problem.experiment import Experiment
+from binarycal._problem.failed_regions import failed_regions
+from binarycal._tables.rows import Rows
 from binarycal._text import listed, option, quoted
 from binarycal._verdicts.extrapolation import share_beyond
 from binarycal._verdicts.record import Notice
@@ -26,12 +30,18 @@ SPACE_POINTS, DRAWS_CHECKED, MOST_BEYOND = (
     0.05,
 )  # more than that could move an interval's end
 MOST_LEAN = 0.1  # of the trials' centre from the middle, beyond its own noise
+MOST_REGIONS = 3  # that a warning names
 FLOAT32_TRIALS = 1_000_000  # beyond, rounding in the curvature swamps the prior
 
 
 def data_warnings(fitted: Fitted, diagnosis: Diagnosis) -> Iterator[Notice]:
     yield from _emulator(fitted, diagnosis)
-    yield from _tables(fitted, diagnosis)
+    experiment = fitted.experiment
+    yield from _table(fitted, "physical", experiment.physical, diagnosis.physical)
+    if experiment.simulated and diagnosis.runs:
+        for notice in _table(fitted, "simulated", experiment.simulated, diagnosis.runs):
+            yield replace(notice, of_runs=True)
+    yield from _failures(experiment)
     yield from _reach(fitted)
     yield from _beyond_runs(fitted)
     if fitted.experiment.repeated_run:
@@ -39,6 +49,7 @@ def data_warnings(fitted: Fitted, diagnosis: Diagnosis) -> Iterator[Notice]:
             "repeated_runs",
             f"{fitted.experiment.repeated_run}. Each counts as an independent run, so the result "
             "is off. Keep one row a run, such as its last step, or the total over its agents.",
+            of_runs=True,
         )
     if diagnosis.jumps:
         yield Notice(
@@ -76,55 +87,63 @@ def _emulator(fitted: Fitted, diagnosis: Diagnosis) -> Iterator[Notice]:
         fault = "no better than a constant does. Add runs, or check that the inputs matter"
     else:
         return
-    yield Notice("poor_emulator", f"The emulator predicts held-out runs {fault}.")
+    yield Notice("poor_emulator", f"The emulator predicts held-out runs {fault}.", of_runs=True)
 
 
-def _tables(fitted: Fitted, diagnosis: Diagnosis) -> Iterator[Notice]:
-    experiment = fitted.experiment
-    for name, rows, table in (
-        ("physical", experiment.physical, diagnosis.physical),
-        ("simulated", experiment.simulated, diagnosis.runs),
-    ):
-        if rows is None or table is None:
-            continue
-        checks = table.checks
-        if rows.dropped:
-            yield Notice(
-                "rows_dropped",
-                f"{rows.dropped:,} of the {name} rows had a gap and were left out. If gaps go with "
-                "the outcome, as crashed runs may, the result is biased.",
-            )
-        if fitted.settings.family == "poisson" and name == experiment.without_trials:
-            yield Notice(
-                "assumed_exposure",
-                f"The {name} table has no column {quoted(fitted.settings.trials)}, so each row was "
-                "given an exposure of 1. Any other value would change the result: add the column.",
-            )
-        # Clusters allow for it, and errors that neighbours share are the emulator's fault.
-        explained = rows.clusters is not None and fitted.settings.cluster is not None
-        explained |= name == "simulated" and _misses_detail(table)
-        if table.dispersion.is_clear and not explained:
-            yield _overdispersion(fitted, name, table)
-        amount = (rows.outcomes if fitted.settings.family == "poisson" else rows.trials).sum()
-        if fitted.settings.dtype == "float32" and amount > FLOAT32_TRIALS:
-            yield Notice(
-                "low_precision",
-                f"The {name} table holds more information than float32 resolves, so the estimate "
-                f"and its interval may be off. Use {option('dtype', quoted('float64'))}.",
-            )
-        # The physical surface only steadies the Bayesian loss; for the paper it is the target.
-        matters = name == "simulated" or not fitted.method.has_posterior
-        if matters and not fitted.settings.deterministic and checks.lost_freedom > LOST_FREEDOM:
-            rank = len(table.gp.centres)
-            yield Notice(
-                "low_rank",
-                f"Rank {rank} misses detail that the {name} table could show. Try "
-                f"{option('rank', str(2 * rank))}, and see whether the result moves.",
-            )
+def _table(fitted: Fitted, name: str, rows: Rows, table: FittedTable) -> Iterator[Notice]:
+    settings, is_runs = fitted.settings, name == "simulated"
+    if rows.dropped:
+        yield Notice(
+            "rows_dropped",
+            f"{rows.dropped:,} of the {name} rows had a gap and were left out. If gaps go with "
+            "the outcome, as crashed runs may, the result is biased.",
+        )
+    if settings.outcome_family.has_exposure and name == fitted.experiment.without_trials:
+        yield Notice(
+            "assumed_exposure",
+            f"The {name} table has no column {quoted(settings.trials)}, so each row was given an "
+            "exposure of 1. Any other value would change the result: add the column.",
+        )
+    # Clusters allow for it, and errors that neighbours share are the emulator's fault.
+    explained = _misses_detail(table) if is_runs else settings.cluster is not None
+    if table.dispersion.is_clear and not explained:
+        yield _overdispersion(fitted, name, table)
+    amount = (rows.outcomes if settings.outcome_family.has_exposure else rows.trials).sum()
+    if settings.dtype == "float32" and amount > FLOAT32_TRIALS:
+        yield Notice(
+            "low_precision",
+            f"The {name} table holds more information than float32 resolves, so the estimate and "
+            f"its interval may be off. Use {option('dtype', quoted('float64'))}.",
+        )
+    # The physical surface only steadies the Bayesian loss; for the paper it is the target.
+    matters = is_runs or not fitted.method.has_posterior
+    if matters and not settings.deterministic and table.checks.lost_freedom > LOST_FREEDOM:
+        rank = len(table.gp.centres)
+        yield Notice(
+            "low_rank",
+            f"Rank {rank} misses detail that the {name} table could show. Try "
+            f"{option('rank', str(2 * rank))}, and see whether the result moves.",
+        )
+
+
+def _failures(experiment: Experiment) -> Iterator[Notice]:
+    if regions := failed_regions(experiment):
+        places = "; or where ".join(
+            f"{region.describe(experiment.inputs.box)} "
+            f"({region.failed:,} of {region.runs:,} settings)"
+            for region in regions[:MOST_REGIONS]
+        )
+        more = ", and in smaller parts of the ranges" * (len(regions) > MOST_REGIONS)
+        yield Notice(
+            "failed_region",
+            f"Runs fail where {places}{more}. The emulator can only guess there, and proposed "
+            "runs keep out. Mend the simulator or, if such values are impossible, narrow the "
+            f"ranges or give a {option('constraint')}.",
+        )
 
 
 def _overdispersion(fitted: Fitted, name: str, table: FittedTable) -> Notice:
-    ratio, counts = table.dispersion.ratio, fitted.settings.family == "poisson"
+    ratio, kind = table.dispersion.ratio, fitted.settings.outcome_family.rows
     done = "They were given that much less weight, which widens the intervals."
     if table.divisor == 1:
         done = (
@@ -138,7 +157,6 @@ def _overdispersion(fitted: Fitted, name: str, table: FittedTable) -> Notice:
         )
     elif name == "physical":
         done += f" If some rows share a subject or a batch, name it with {option('cluster')}."
-    kind = "Poisson counts" if counts else "binomial rows"
     return Notice(
         "overdispersion", f"The {name} rows vary {ratio:.1f} times as much as {kind} do. {done}"
     )

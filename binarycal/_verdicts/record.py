@@ -11,6 +11,7 @@ from typing import Any, get_args, get_origin
 import numpy as np
 
 from binarycal._fitting.diagnosis import Route
+from binarycal._inference.methods import METHODS
 from binarycal._problem.options import Settings
 
 Point = dict[str, float]
@@ -44,6 +45,10 @@ class ModeFigures:
 class Notice:
     code: str
     message: str
+    of_runs: bool = False  # such a warning goes with the emulator when that is used again
+
+    def shown(self) -> dict[str, str]:
+        return {"code": self.code, "message": self.message}
 
 
 @dataclass(frozen=True)
@@ -113,7 +118,12 @@ class Record:
     function: Route | None = None
     note: str | None = None  # from a built-in example
     failed_runs: list[FailedRun] | None = None  # from the sequential loop
+    reused: str | None = None  # what an earlier result lent: its "emulator", or only its "runs"
     saved: Any = None  # the document that it was loaded from, which stays just as it was
+
+    @property
+    def has_posterior(self) -> bool:
+        return METHODS[self.method].has_posterior
 
     def warns(self, code: str) -> bool:
         return any(warning.code == code for warning in self.warnings)
@@ -121,9 +131,10 @@ class Record:
 
 def to_json(record: Record) -> dict[str, Any]:
     """Plain values, which strict JSON can hold."""
-    document = _plain(dataclasses.asdict(record))
+    document = plain(dataclasses.asdict(record))
+    document["warnings"] = [warning.shown() for warning in record.warnings]
     document |= document.pop("saved") or {}
-    absent = [key for key in ("note", "failed_runs") if document[key] is None]
+    absent = [key for key in ("note", "failed_runs", "reused") if document[key] is None]
     return {key: value for key, value in document.items() if key not in absent}
 
 
@@ -142,11 +153,11 @@ def from_json(value: Any, kind: Any = Record) -> Any:
     return from_json(value, inner[0]) if inner[1:] == (type(None),) else value
 
 
-def _plain(value: Any) -> Any:
+def plain(value: Any) -> Any:
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, dict):
-        return {key: _plain(item) for key, item in value.items()}
+        return {key: plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
+        return [plain(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value

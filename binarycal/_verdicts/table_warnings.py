@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from binarycal._inference.methods import METHODS
 from binarycal._problem.experiment import Experiment
 from binarycal._problem.options import Settings
 from binarycal._text import option, quoted
@@ -25,6 +26,7 @@ def table_warnings(experiment: Experiment, settings: Settings) -> Iterator[Notic
             f"{experiment.shared_seeds}. Runs that start from one seed share their luck, which "
             "the emulator takes for the simulator's behaviour, so the interval may be far too "
             "narrow. Make the runs again, each with a seed of its own, such as its row's number.",
+            of_runs=True,
         )
     if found := experiment.cumulative:
         cure = (
@@ -33,7 +35,7 @@ def table_warnings(experiment: Experiment, settings: Settings) -> Iterator[Notic
             else "If so, give each individual a row at every inspection, with its outcome so far, "
             f"and name the column of individuals with {option('cluster')}"
         )
-        method = ", and use method 'bayes'" * (settings.method == "paper")
+        method = ", and use method 'bayes'" * (not METHODS[settings.method].has_posterior)
         yield Notice(
             "cumulative_counts",
             f"{quoted(found.outcome)} seems to count the same individuals at each "

@@ -4,6 +4,7 @@ import dataclasses
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.special import expit
 from support import (
@@ -13,6 +14,7 @@ from support import (
     figures,
     fit,
     fit_of,
+    line,
     observed,
     simulated,
     slope,
@@ -132,16 +134,43 @@ def test_an_earlier_result_lends_its_emulator(tables, learnt, tmp_path, monkeypa
     ("options", "words"),
     [
         ({"parameters": {"b": UNIT}}, "Name the same"),
-        ({"parameters": {"a": (0, 2)}}, "'a'"),
-        ({"controls": {"x": (0, 3)}}, "'x'"),
+        ({"parameters": {"a": (2, 3)}}, "does not reach its range"),
+        ({"controls": {"x": (0.1, 1, "log")}}, "Only the ends"),
         ({"family": "poisson"}, "binomial"),
-        ({"emulator": "gp"}, "as it is"),
-        ({"method": "paper"}, "needs a GP"),
     ],
 )
 def test_an_earlier_result_must_match(tables, learnt, options, words):
     with pytest.raises(bc.InputError, match=words):
         fit(tables[0], learnt, **options)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"parameters": {"a": (0.2, 0.6)}},
+        {"parameters": {"a": (0, 2)}},
+        {"controls": {"x": (0.2, 1)}},
+        {"emulator": "gp"},
+        {"method": "paper"},
+    ],
+)
+def test_an_earlier_result_serves_as_its_runs_would(tables, learnt, options):
+    found, fresh = (fit(tables[0], runs, **options) for runs in (learnt, tables[1]))
+    assert_agree(found, fresh, 1e-6)
+    assert codes(found) == codes(fresh) and found.to_dict()["reused"] == "runs"
+
+
+def test_a_saved_fit_takes_a_fixed_parameter_and_keeps_what_it_knew_of_its_runs(tmp_path):
+    runs = simulated(line, "ab", size=250)
+    runs = pd.concat([runs, runs, simulated(line, "ab", size=250).assign(y=lambda t: t.y // 2)])
+    physical, held = observed(lambda x: line(x, 0.4, 0.7)), {"a": (0.2, 0.8), "b": 0.7}
+    fit(physical, runs, "ab").save(path := tmp_path / "fit.bcal")
+    found, fresh = (fit(physical, given, parameters=held) for given in (path, runs))
+    assert_agree(found, fresh, 1e-3)
+    assert "overdispersion" in codes(found) == codes(fresh)
+    same = fit(physical, path, "ab")
+    assert "overdispersion" in codes(same) and same.to_dict()["reused"] == "emulator"
+    assert "emulator was reused. Its physical observations were not" in " ".join(str(same).split())
 
 
 def test_precise_data_narrow_the_band_of_a_rough_emulator():

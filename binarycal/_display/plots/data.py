@@ -86,4 +86,4 @@ def _map(ax: "Axes", fitted: Fitted, view: View) -> list[str]:
 
 
 def _is_binary(fitted: Fitted, rows: Rows) -> bool:
-    return fitted.settings.family == "binomial" and bool((rows.trials == 1).all())
+    return not fitted.settings.outcome_family.has_exposure and bool((rows.trials == 1).all())

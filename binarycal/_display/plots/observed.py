@@ -44,7 +44,7 @@ def draw_on_line(
     if not physical.trials[keep].size:
         return
     rows, label = _projected(physical, view.shown[:1], keep), "observed"
-    binomial = fitted.settings.family == "binomial"
+    binomial = not fitted.settings.outcome_family.has_exposure
     evidence = (rows.trials if binomial else rows.outcomes).sum()
     count = len(rows.trials)
     groups = int(np.clip(evidence**0.5 / 1.5, 4, 30))

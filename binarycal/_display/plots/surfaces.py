@@ -183,6 +183,6 @@ def quantity(fitted: Fitted) -> str:
     """What the surfaces measure."""
     settings = fitted.settings
     name = settings.outcome if len(settings.outcomes) == 1 else "each outcome"
-    if settings.family == "binomial":
+    if not settings.outcome_family.has_exposure:
         return f"probability of {name}"
     return f"rate of {name}" + (f" per {settings.trials}" if settings.trials else "")
