@@ -30,6 +30,7 @@ LEAST_SETTINGS = 16  # for each control: more are added to a small table, for pl
 CALLS = 19_900  # of Python code with up to three parameters, with the checks
 MOST_THETAS = 96, 256, 384, 512  # for one parameter, two, three, and more
 FIRST_SHARE, ROUNDS = 0.3, 4  # the first round covers the prior, and later ones the posterior
+MOST_DRAWS = 1024  # that new values of θ are chosen among, at a cost of their square
 WIDENING = 2.0  # of the posterior, so that its tails are interpolated and not extrapolated
 # The sampler's work, in operations, beyond which a traced function is emulated: about ten seconds.
 MOST_WORK = 2e10
@@ -92,7 +93,8 @@ def tabulate(
         solution = calibrate(Emulated(grid), steering).solution
         assert isinstance(solution, PosteriorSolution)
         drawn = np.asarray(solution.samples.draws, float).reshape(-1, count)
-        focus = drawn[rng.permutation(len(drawn))[:64]]
+        drawn = rng.permutation(drawn)[:MOST_DRAWS]
+        focus = drawn[:64]
         candidates = admitted(experiment, _candidates(drawn, np.asarray(solution.best), rng))
         candidates = _distinct(np.vstack([theta, candidates]))[len(theta) :]
         if len(candidates):  # whole numbers may all have been tried

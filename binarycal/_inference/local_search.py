@@ -42,7 +42,7 @@ def local_minima(
         ends = _hop(objective, domain, ends, pinned)
     if domain.constraint is not None:
         slid = _slide(objective, ends, jnp.asarray(pinned | domain.is_whole))
-        ends = _where(ends.converged, ends, slid)
+        ends = _where(ends.converged & ~_gains(slid.value, ends.value), ends, slid)
     return ends
 
 
@@ -58,7 +58,7 @@ def _hop(objective: Objective, domain: Domain, ends: Ends, pinned: Pinned) -> En
         starts = domain.snapped(starts.clip(0, 1))
         found = descend(objective, starts, jax.vmap(objective)(starts), held)
         best = each * len(moves) + found.value.reshape(len(each), -1).argmin(axis=1)
-        gains = found.value[best] < ends.value - 1e-9 * abs(ends.value)
+        gains = _gains(found.value[best], ends.value)
         ends = _where(gains, jax.tree.map(lambda part: part[best], found), ends)
         going = gains.any() | (stride > 1).any()
         return ends, jnp.where(gains, 2 * stride, jnp.maximum(stride // 2, 1)), number + 1, going
@@ -95,6 +95,10 @@ def _slide(objective: Objective, ends: Ends, held: Bool[Array, " parameters"]) -
 
     theta, value = jax.vmap(from_one)(ends.theta, ends.value)
     return Ends(theta, value, ends.hessian, jnp.isfinite(value))
+
+
+def _gains(new: Float[Array, " starts"], old: Float[Array, " starts"]) -> Bool[Array, " starts"]:
+    return new < old - 1e-9 * abs(old)
 
 
 def _where(chosen: Bool[Array, " starts"], new: Ends, old: Ends) -> Ends:

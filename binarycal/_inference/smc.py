@@ -67,10 +67,17 @@ def tempered_smc(
 def _population(key: PRNGKeyArray, visit: Visit, start: Thetas, minima: Thetas) -> _Stage:
     import blackjax  # late: a stored program runs without it
     from blackjax.smc.resampling import systematic
+    from blackjax.smc.solver import dichotomy
     from blackjax.smc.tempered import TemperedSMCState
 
     count, zero = len(start), jnp.zeros((), start.dtype)
     even = jnp.full(count, 1 / count, start.dtype)
+
+    def solve(gap: Callable, low: float, high: Scalar) -> Scalar:
+        """BlackJAX's bisection, which works only in the default precision."""
+        ends = jnp.asarray(low, float), high.astype(float)
+        found = dichotomy(lambda step: gap(step.astype(zero.dtype)).astype(float), *ends)
+        return jnp.asarray(found, zero.dtype)
 
     def advance(stage: _Stage) -> _Stage:
         key, resampling_key, moving_key = jax.random.split(stage.key, 3)
@@ -87,6 +94,7 @@ def _population(key: PRNGKeyArray, visit: Visit, start: Thetas, minima: Thetas) 
             mcmc_parameters={},
             resampling_fn=lambda _key, _weights, count: jnp.arange(count),
             target_ess=KEPT_SHARE,
+            root_solver=solve,
             update_strategy=_until_mixed(moving_key, visit, minima, needed=power > 0),
         )
         state, info = smc.step(moving_key, TemperedSMCState(before, even, power))

@@ -83,7 +83,8 @@ class Inputs:
         if len(self.x_columns) == len(self.controls):
             return controls, parameters
         point = xp.concatenate([controls, parameters], axis=-1)
-        return point[..., np.array(self.x_columns, int)], point[..., np.array(self.theta_columns)]
+        x = controls[..., np.array(self.x_columns)] if self.x_columns else controls[..., :0]
+        return x, point[..., np.array(self.theta_columns)]
 
     def points(self, named: Points, xp: ModuleType = np) -> Points:
         """From the values of `named` to points, with a new last axis but one for the outcomes."""

@@ -151,7 +151,8 @@ def derivative(trace: Trace, order: int, x: Array, theta: Array) -> Array:
     for _ in range(order):
         assert trace.jacobian is not None
         function = trace.jacobian(function, 1)
-    values = function(x, theta).astype(theta.dtype)
+    # Under vmap over x, JAX mixes up the shapes of a custom derivative that does not depend on x.
+    values = (function(x, theta) + x[:0].sum()).astype(theta.dtype)
     return jnp.where(jnp.isfinite(values), values, 0.0) if order else values
 
 
