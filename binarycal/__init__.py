@@ -10,6 +10,7 @@ if _TYPE_CHECKING:
     from binarycal import core, plot
     from binarycal._api.calibrate import calibrate
     from binarycal._api.calibration import Calibration, load
+    from binarycal._api.compare import compare
     from binarycal._api.sequential import calibrate_sequentially
     from binarycal._campaign.design import design
     from binarycal._campaign.program import Program
@@ -32,6 +33,7 @@ _HOMES = {
     "Tuning": "_inference.tuning",
     "calibrate": "_api.calibrate",
     "calibrate_sequentially": "_api.sequential",
+    "compare": "_api.compare",
     "design": "_campaign.design",
     "enable_cache": "_runtime.cache",
     "example": "_examples.catalogue",
@@ -51,6 +53,7 @@ __all__ = [
     "Tuning",
     "calibrate",
     "calibrate_sequentially",
+    "compare",
     "core",
     "design",
     "enable_cache",

@@ -1,13 +1,16 @@
 """The result of a calibration."""
 
 import functools
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
+from binarycal._answers.crossing import read_crossings
+from binarycal._answers.derived import Derived
+from binarycal._api.answers import answered, questions_of, sections_of
 from binarycal._api.frames import prediction_table, runs_table
 from binarycal._api.plans import physical_plan
 from binarycal._campaign.proposals import propose
@@ -26,6 +29,8 @@ from binarycal._problem.experiment import read_points
 from binarycal._problem.inputs import labelled
 from binarycal._storage import results
 from binarycal._storage.writing import check_writable
+from binarycal._studies.check import check
+from binarycal._studies.study import Study
 from binarycal._tables.files import PathLike
 from binarycal._tables.sources import paths_in
 from binarycal._tables.table import Source
@@ -106,6 +111,85 @@ class Calibration(Result):
         several outcomes, each point has a row for each, which the column `outcome` names.
         """
         return prediction_table(self._fitted, points, check_level(level))
+
+    def derive(self, quantity: str | Callable[..., Any], *, level: float = LEVEL) -> pd.DataFrame:
+        """Any function of the parameters, with an interval from their joint draws.
+
+        Args:
+            quantity: a formula of the parameters' names, numbers, + - * / **, log, log10, exp and
+                sqrt, which may begin with `name =`. Or any function from theta, as a simulator
+                gets it, to one number.
+            level: that of the interval.
+
+        Returns:
+            A frame of one row: `estimate`, `sd`, `lower` and `upper`. One that does not exist is
+            NaN. Its warnings are raised, and kept in `attrs["warnings"]`.
+
+        Example:
+            >>> fit.derive("ld90 = ld50 * 9 ** (1 / slope)")
+            >>> fit.derive(lambda theta: theta[0] / theta[1])
+        """
+        question = Derived(quantity)
+        index = pd.Index([question.label])
+        return answered(self._fitted, self._record, [question], index, check_level(level))
+
+    def crossing(
+        self,
+        control: str,
+        probability: float | Sequence[float],
+        *,
+        at: Mapping[str, Any] | None = None,
+        level: float = LEVEL,
+    ) -> pd.DataFrame:
+        """Where the calibrated simulator reaches a probability, with the emulator's error.
+
+        Args:
+            control: the one to follow, over its range.
+            probability: one or several; for counts, rates.
+            at: a value for each other control. With several outcomes, "outcome" names one.
+            level: that of the intervals.
+
+        Returns:
+            A frame like that of `derive`, with a row for each probability. A figure that lies
+            beyond the range is NaN. Of several crossings it gives the first. Both are warned of.
+
+        Example:
+            >>> fit.crossing("dose", [0.5, 0.9], at={"sex": "F"})
+        """
+        questions = read_crossings(self._fitted, control, probability, at)
+        name = self._fitted.settings.outcome_family.quantity
+        index = pd.Index([question.level for question in questions], name=name)
+        return answered(self._fitted, self._record, questions, index, check_level(level))
+
+    def check(
+        self,
+        replicates: int = 200,
+        *,
+        answers: Sequence[pd.DataFrame] = (),
+        seed: int = 0,
+        progress: bool = True,
+    ) -> Study:
+        """Measure how often the 95% intervals hold the truth, on this very design and simulator.
+
+        Each replicate draws a truth from the posterior, simulates both tables at their own
+        settings, and calibrates with the same options. It cannot see a simulator that differs
+        from reality, or an emulator that is wrong everywhere.
+
+        Args:
+            replicates: how many.
+            answers: results of `derive` or `crossing`, to be checked beside the parameters.
+            seed: the same seed gives the same replicates.
+            progress: whether to show it, on standard error.
+
+        Returns:
+            A `Study`, which prints with a verdict. Its `summary()` also has the column `flagged`,
+            and its `table` each truth's `rank` among the draws, which `plot.sampling` shows.
+
+        Example:
+            >>> print(fit.check(200, answers=[fit.crossing("dose", 0.9)]))
+        """
+        questions = questions_of(self._fitted, answers)
+        return check(self._fitted, self._record, questions, replicates, seed, progress)
 
     def distance(self, points: Source) -> Float[np.ndarray, " points"]:
         """The L2 distance, √∫ (η − p)² dμ, at each row of the table `points` of parameters."""
@@ -217,9 +301,13 @@ class Calibration(Result):
         """Write all that `load` needs to `path`. An older file stays whole until this one is."""
         results.save(check_writable(path, self._inputs), self._fitted, self._record)
 
-    def report(self, path: PathLike) -> None:
-        """Write one self-contained HTML page to `path`: estimates, warnings, plots and settings."""
-        write_report(self, check_writable(path, [*self._inputs, *self._loaded_from]))
+    def report(self, path: PathLike, *, answers: Sequence[pd.DataFrame | Study] = ()) -> None:
+        """Write one self-contained HTML page to `path`: estimates, warnings, plots and settings.
+
+        It also shows any `answers`: results of `derive`, `crossing`, `check` and `compare`.
+        """
+        path = check_writable(path, [*self._inputs, *self._loaded_from])
+        write_report(self, path, sections_of(self._fitted, answers))
 
     @functools.cached_property
     def _log_term(self) -> LogTerm:

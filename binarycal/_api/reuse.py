@@ -44,7 +44,7 @@ def calibrate_again(
     assert stated.simulated is not None and size is not None
     lends = stated is earlier.experiment and _suits(earlier, options)
     if not lends and stated.simulated.scatter is None and size.dispersion > 1:
-        # A file keeps the runs' dispersion, but not the replicates that showed it.
+        # An older file keeps the runs' dispersion, but not the replicates that showed it.
         known = Scatter(size.dispersion * KNOWN_FREEDOM, KNOWN_FREEDOM, 2 * KNOWN_FREEDOM)
         stated = replace(stated, simulated=replace(stated.simulated, scatter=known))
     experiment = read_physical(physical, stated, options)

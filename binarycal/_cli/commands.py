@@ -10,6 +10,7 @@ from contextlib import ExitStack
 from typing import TYPE_CHECKING, Any
 
 import binarycal as bc
+from binarycal._cli import questions
 from binarycal._cli.saved_names import with_saved_names
 from binarycal._problem.options import Settings
 from binarycal._storage.writing import check_writable, write_csv
@@ -66,7 +67,30 @@ def example(name: str, **options: Any) -> None:
 
 def show(saved: str, **options: Any) -> None:
     outputs = _outputs(options, [saved])
-    _present(bc.load(saved), **outputs)
+    fit = bc.load(saved)
+    _present(fit, answers=questions.asked(fit, options), **outputs)
+
+
+def compare(saved: list[str], **options: Any) -> None:
+    outputs = _outputs(options, saved)
+    fits = {name: bc.load(path) for name, path in questions.by_name(saved).items()}
+    table = bc.compare(fits)
+    rows = questions.records(table.rename_axis("name").reset_index())
+    document = {"ranking": rows, "warnings": table.attrs["warnings"]}
+    _present_answers(fits[table.index[0]], [table], document, **outputs)
+
+
+def check(saved: str, **options: Any) -> None:
+    outputs = _outputs(options, [saved])
+    fit = bc.load(saved)
+    answers = questions.asked(fit, options)
+    found = fit.check(answers=answers, **options)
+    if "output" in outputs:
+        write_csv(found.table, outputs.pop("output"))
+    summary = found.summary()
+    document = {"summary": questions.records(summary), **summary.attrs}
+    document |= questions.answers_json(fit, answers)
+    _present_answers(fit, [*answers, found], document, **outputs)
 
 
 def design(controls: Ranges = (), parameters: Ranges = (), **options: Any) -> None:
@@ -136,7 +160,7 @@ def study(problem: str, **options: Any) -> None:
     if "output" in outputs:
         write_csv(found.table, outputs["output"])
     if outputs.get("json"):
-        _print_json(table.astype(object).where(table.notna(), None).to_dict("records"))
+        _print_json(questions.records(table))
     else:
         print(found)
 
@@ -210,7 +234,11 @@ def _outputs(options: dict[str, Any], inputs: Iterable[object]) -> dict[str, Any
 
 
 def _present(
-    fit: "bc.Calibration", json: bool = False, save: str | None = None, report: str | None = None
+    fit: "bc.Calibration",
+    json: bool = False,
+    save: str | None = None,
+    report: str | None = None,
+    answers: Sequence["pd.DataFrame"] = (),
 ) -> None:
     from binarycal._display import summary  # these load JAX
     from binarycal._verdicts.result import parts
@@ -219,22 +247,39 @@ def _present(
 
     def summarise() -> None:
         if json:
-            _print_json(fit.to_dict())
+            _print_json(fit.to_dict() | (questions.answers_json(fit, answers) if answers else {}))
         else:
-            print(summary.as_text(record, warnings=False), flush=True)
+            print(summary.as_text(record, warnings=False) + "\n" * bool(answers), flush=True)
+        questions.print_sections(questions.sections(fit, answers), json)
         for line in summary.warning_lines(record):
             print(line, file=sys.stderr)
 
-    def write_report(path: str) -> None:
-        fit.report(path)
-        print(f"Wrote {printable(path)}.", file=sys.stderr)
-
     with ExitStack() as outputs:  # last in, first out; one that fails does not cost the others
         if report:
-            outputs.callback(write_report, report)
+            outputs.callback(_write_report, fit, report, answers)
         outputs.callback(summarise)
         if save:
             fit.save(save)
+
+
+def _present_answers(
+    fit: "bc.Calibration",
+    answers: Sequence[Any],
+    document: dict[str, Any],
+    json: bool = False,
+    report: str | None = None,
+) -> None:
+    with ExitStack() as outputs:
+        if report:
+            outputs.callback(_write_report, fit, report, answers)
+        if json:
+            _print_json(document)
+        questions.print_sections(questions.sections(fit, answers), json)
+
+
+def _write_report(fit: "bc.Calibration", path: str, answers: Sequence[Any]) -> None:
+    fit.report(path, answers=answers)
+    print(f"Wrote {printable(path)}.", file=sys.stderr)
 
 
 def _print_json(value: Any) -> None:

@@ -89,6 +89,18 @@ def make_parser() -> argparse.ArgumentParser:
 
     sub = command("show", "print or report a saved result")
     sub.add_argument("saved", help="a file written by --save")
+    _questions(sub)
+    _results(sub, save=False)
+
+    sub = command("compare", "rank saved results for the same observations by L2 distance")
+    sub.add_argument("saved", nargs="+", help="two or more files written by --save")
+    _results(sub, save=False)
+
+    sub = command("check", "measure the coverage of a saved result's intervals, by simulation")
+    sub.add_argument("saved", help="a file written by --save")
+    sub.add_argument("--replicates", type=int, metavar="N", help="how many (200)")
+    _table(sub, "also write every replicate to this CSV file")
+    _questions(sub)
     _results(sub, save=False)
 
     sub = command("design", "write the settings at which to run a simulator")
@@ -176,6 +188,16 @@ def _running(parser: "argparse._ActionsContainer", store: str) -> None:
         "--timeout", type=float, metavar="SECONDS", help="a longer run is ended, and fails"
     )
     parser.add_argument("--store", metavar="FILE", help=store)
+
+
+def _questions(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("questions; each may be repeated")
+    for flag, form, purpose in (
+        ("--crossing", "CONTROL=P[,P]", "where the simulator reaches these probabilities"),
+        ("--at", "CONTROL=VALUE", "the value of another control, for --crossing"),
+        ("--derive", "[NAME=]FORMULA", "a function of the parameters: 'ratio=a / b'"),
+    ):
+        group.add_argument(flag, action="append", metavar=form, help=purpose)
 
 
 def _results(parser: argparse.ArgumentParser, save: bool = True) -> None:

@@ -1,10 +1,10 @@
 """A result as HTML: a table for notebooks, and a whole page that needs no other file."""
 
 import base64
-import html
+import functools
 import io
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from importlib.metadata import version
 from importlib.resources import files
 from typing import Any
@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from binarycal._display import summary
+from binarycal._display.markup import notebook_block, table, tag, warning
 from binarycal._display.plots.canvas import Detached
 from binarycal._display.plots.captions import FAILED, doubts
 from binarycal._display.plots.comparison import comparison
@@ -20,10 +21,10 @@ from binarycal._display.plots.discrepancy import discrepancy
 from binarycal._display.plots.posterior import posterior
 from binarycal._display.plots.profile import profile
 from binarycal._display.plots.sensitivity import sensitivity
+from binarycal._display.sections import Section, section_html
 from binarycal._errors import InputError
 from binarycal._storage.writing import atomic_write
 from binarycal._tables.files import PathLike
-from binarycal._text import printable
 from binarycal._verdicts.record import Record
 from binarycal._verdicts.result import Result, parts
 
@@ -32,14 +33,6 @@ MOST_IN_PAIRS = 6
 
 # The browser itself refuses any script or request, should a name ever slip through unescaped.
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
-
-# Notebooks drop stylesheets, so these are inline; translucent colours suit light and dark themes.
-_TABLE = "border-collapse:collapse;margin:.8em 0;font-variant-numeric:tabular-nums"
-_CELL = "padding:.35em .7em;border-bottom:1px solid rgba(128,128,128,.35);text-align:"
-_WARNING = (
-    "margin:.6em 0;padding:.5em .8em;border-left:3px solid #d98200;background:rgba(217,130,0,.11)"
-)
-
 
 # Each plot's heading, and how to read it.
 _PLOTS: dict[Callable[..., Any], tuple[str, str]] = {
@@ -73,20 +66,15 @@ _DIAGNOSTICS = {
 def summary_html(record: Record) -> str:
     """The estimates, remarks and warnings, as a fragment that carries its own style."""
     parts = [
-        _table(summary.parameter_rows(record)),
-        _tag("p", summary.headline(record)),
-        *(_tag("p", line) for line in summary.remarks(record)),
-        *(
-            f'<p style="{_WARNING}"><strong>Warning.</strong> {_text(warning.message)} '
-            f'<small style="opacity:.75">[{_text(warning.code)}]</small></p>'
-            for warning in record.warnings
-        ),
+        table(summary.parameter_rows(record)),
+        tag("p", summary.headline(record)),
+        *(tag("p", line) for line in summary.remarks(record)),
+        *(warning(each.code, each.message) for each in record.warnings),
     ]
-    # These classes keep a notebook from reading the text between two dollars as mathematics.
-    return '<div class="tex2jax_ignore mathjax_ignore">\n' + "\n".join(parts) + "\n</div>"
+    return notebook_block(parts)
 
 
-def write_report(fit: Result, path: PathLike) -> None:
+def write_report(fit: Result, path: PathLike, answers: Sequence[Section] = ()) -> None:
     record = parts(fit)[1]
     title = f"Calibration report: {', '.join(record.settings.outcomes)}"
     style = files(__package__).joinpath("report.css").read_text(encoding="utf-8")
@@ -96,14 +84,15 @@ def write_report(fit: Result, path: PathLike) -> None:
         f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
         '<link rel="icon" href="data:,">',  # or a browser asks the server for one
-        _tag("title", title),
+        tag("title", title),
         f"<style>\n{style}</style>\n</head>\n<body>",
-        _tag("h1", title),
+        tag("h1", title),
         summary_html(record),
-        "" if record.warnings else _tag("p", "There are no warnings."),
+        "" if record.warnings else tag("p", "There are no warnings."),
         first,
+        *map(_answer, answers),
         *_rivals(record),
-        _tag("h2", "More plots"),
+        tag("h2", "More plots"),
         *others,
         _section("Diagnostics", _diagnostics(record)),
         _section("Settings", _settings(record)),
@@ -114,26 +103,34 @@ def write_report(fit: Result, path: PathLike) -> None:
         file.write("\n".join(page).encode())
 
 
+def _answer(section: Section) -> str:
+    page = tag("h2", section.heading) + section_html(section)
+    if section.plot is None:
+        return page
+    image = _image(section.heading, functools.partial(section.plot, ax=Detached(())))
+    return f"{page}<figure>{image}</figure>"
+
+
 def _rivals(record: Record) -> Iterator[str]:
     """The modes and the minima, wherever there is more than one."""
     names, modes, minima = list(record.parameters), record.modes, record.minima
     if len(modes) > 1:
-        yield _tag("h2", "Modes of the posterior")
-        yield _tag("p", f"Each mode's mean, with its own {record.level:.0%} interval.")
+        yield tag("h2", "Modes of the posterior")
+        yield tag("p", f"Each mode's mean, with its own {record.level:.0%} interval.")
         rows = [["mass", *(f"{mode.mass:.0%}" for mode in modes)]]
         for name in names:
             figures = (
                 [_value(point[name]) for point in (m.parameters, m.lower, m.upper)] for m in modes
             )
             rows.append([name, *("{} ({} to {})".format(*three) for three in figures)])
-        yield _table(rows)
+        yield table(rows)
     if len(minima) > 1:
         shown = minima[:MOST_MINIMA]
         count = f"The best {len(shown)} of" if len(shown) < len(minima) else "There are"
-        yield _tag("h2", "Minima of the distance")
-        yield _tag("p", f"{count} {len(minima)} local minima.")
+        yield tag("h2", "Minima of the distance")
+        yield tag("p", f"{count} {len(minima)} local minima.")
         cells = ([m.l2_distance, *m.parameters.values()] for m in shown)
-        yield _table([["L2 distance", *names], *([*map(_value, row)] for row in cells)])
+        yield table([["L2 distance", *names], *([*map(_value, row)] for row in cells)])
 
 
 def _figure(fit: Result, plot: Callable[..., Any]) -> str:
@@ -143,16 +140,18 @@ def _figure(fit: Result, plot: Callable[..., Any]) -> str:
         options["parameters"] = names[:MOST_IN_PAIRS]
         words += f" The first {MOST_IN_PAIRS} parameters are shown."
     try:
-        image, inches = _svg(lambda: plot(fit, ax=Detached(said), **options))
+        image = _image(heading, lambda: plot(fit, ax=Detached(said), **options))
     except InputError as error:
-        return f"<figure>{_tag('h3', heading)}{_tag('p', f'Left out. {error}')}</figure>"
+        return f"<figure>{tag('h3', heading)}{tag('p', f'Left out. {error}')}</figure>"
+    return f"<figure>{tag('h3', heading)}{tag('p', words)}{image}</figure>"
+
+
+def _image(heading: str, draw: Callable[[], Any]) -> str:
+    image, inches = _svg(draw)
     # As an image, the drawing can neither run a script nor clash with another's identifiers.
     source = "data:image/svg+xml;base64," + base64.b64encode(image).decode()
     size = f"width:{inches * 108:.0f}px;min-width:{inches * (50 if inches < 7 else 70):.0f}px"
-    return (
-        f"<figure>{_tag('h3', heading)}{_tag('p', words)}"
-        f'<div class="plot"><img alt="{heading}" style="{size}" src="{source}"></div></figure>'
-    )
+    return f'<div class="plot"><img alt="{heading}" style="{size}" src="{source}"></div>'
 
 
 def _svg(draw: Callable[[], Any]) -> tuple[bytes, float]:
@@ -173,11 +172,11 @@ def _diagnostics(record: Record) -> Iterator[tuple[str, Any]]:
     yield from (
         (_DIAGNOSTICS.get(key, key), value) for key, value in vars(record.diagnostics).items()
     )
-    for name, table in vars(record.data).items():
-        if table and table.dropped:
-            yield f"{name} rows left out for a gap", table.dropped
-        if table and (record.settings.outcome_family.has_exposure or table.dispersion > 1):
-            yield f"dispersion of the {name} rows", table.dispersion
+    for name, size in vars(record.data).items():
+        if size and size.dropped:
+            yield f"{name} rows left out for a gap", size.dropped
+        if size and (record.settings.outcome_family.has_exposure or size.dispersion > 1):
+            yield f"dispersion of the {name} rows", size.dispersion
     for name, figures in record.hyperparameters.items():
         if figures:
             yield (
@@ -208,23 +207,8 @@ def _stated(stated: Any) -> str:
 
 
 def _section(heading: str, pairs: Iterable[tuple[str, Any]]) -> str:
-    items = (_tag("dt", k) + _tag("dd", _value(v)) for k, v in pairs if v is not None)
-    return "\n".join([_tag("h2", heading), "<dl>", *items, "</dl>"])
-
-
-def _table(rows: list[list[str]]) -> str:
-    def line(kind: str, row: list[str]) -> str:
-        cells = (
-            f'<{kind} style="{_CELL}{"right" if index else "left"}">{_text(cell)}</{kind}>'
-            for index, cell in enumerate(row)
-        )
-        return f"<tr>{''.join(cells)}</tr>\n"
-
-    body = "".join(line("td", row) for row in rows[1:])
-    return (
-        f'<div style="overflow-x:auto"><table style="{_TABLE}">\n'
-        f"<thead>{line('th', rows[0])}</thead><tbody>\n{body}</tbody></table></div>"
-    )
+    items = (tag("dt", k) + tag("dd", _value(v)) for k, v in pairs if v is not None)
+    return "\n".join([tag("h2", heading), "<dl>", *items, "</dl>"])
 
 
 def _value(value: Any) -> str:
@@ -233,11 +217,3 @@ def _value(value: Any) -> str:
     if isinstance(value, bool):
         return "yes" if value else "no"
     return "none" if value is None else f"{value:.4g}" if isinstance(value, float) else str(value)
-
-
-def _tag(name: str, words: str) -> str:
-    return f"<{name}>{_text(words)}</{name}>"
-
-
-def _text(words: str) -> str:
-    return html.escape(printable(words))

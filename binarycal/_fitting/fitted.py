@@ -10,6 +10,8 @@ from binarycal._errors import InputError
 from binarycal._fitting.estimates import Estimates
 from binarycal._fitting.intervals import Figures
 from binarycal._fitting.model import Model
+from binarycal._inference.prior import Marginals
+from binarycal._inference.tuning import Tuning
 from binarycal._problem.function import Function, fingerprint
 
 
@@ -23,6 +25,9 @@ class Fitted(Model):
     log_density: Float[np.ndarray, "chains draws"]
     function_values: Float[np.ndarray, " points"] | None = None  # by which to know it again
     joint_band: bool = True  # false in a file from before θ and the emulator's error were joined
+    # For fitting again. A saved file holds neither.
+    marginals: Marginals | None = None
+    tuning: Tuning | None = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Unpickling traces the function anew. If it has changed, it is not this fit's."""

@@ -98,6 +98,8 @@ def fit_experiment(
             function=function if exact else None,
             best=np.asarray(found.solution.best, float),
             function_values=fingerprint(exact.function) if exact else None,
+            marginals=prior.marginals,
+            tuning=options.tuning,
             **estimates._asdict(),
         )
     return fitted, Diagnosis(

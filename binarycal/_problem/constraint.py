@@ -1,9 +1,6 @@
 """Which values of the parameters are possible."""
 
-import ast
 import functools
-import itertools
-import operator
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
@@ -12,29 +9,15 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from binarycal._errors import InputError
+from binarycal._problem.expressions import evaluated
 from binarycal._problem.inputs import Inputs
-from binarycal._text import cause_of, listed, quoted
+from binarycal._text import cause_of, listed
 
 Thetas = Float[np.ndarray, "points parameters"]
 
 A_FUNCTION = "a function"  # what the record says of a constraint that is no text
 POOL = 4096  # possible points, spread over the ranges
 MOST_TRIED = 2**22
-
-_OPERATIONS: dict[type, Callable[..., Any]] = {
-    ast.Add: operator.add,
-    ast.Sub: operator.sub,
-    ast.Mult: operator.mul,
-    ast.Div: operator.truediv,
-    ast.Pow: operator.pow,
-    ast.Lt: operator.lt,
-    ast.LtE: operator.le,
-    ast.Gt: operator.gt,
-    ast.GtE: operator.ge,
-    ast.NotEq: operator.ne,
-    ast.And: operator.and_,
-    ast.Or: operator.or_,
-}
 
 
 class Constraint:
@@ -48,7 +31,11 @@ class Constraint:
         self.given, self._inputs = given, inputs
         self.text = given if isinstance(given, str) else A_FUNCTION
         names = inputs.among(inputs.theta_columns).names
-        function = functools.partial(_evaluated, given, names) if isinstance(given, str) else given
+        function = (
+            functools.partial(evaluated, given, names, is_constraint=True)
+            if isinstance(given, str)
+            else given
+        )
 
         def possible(_: Any, theta: Any) -> Any:
             if (verdict := jnp.asarray(function(theta))).dtype != bool:
@@ -138,36 +125,3 @@ def read_constraint(given: Callable[..., Any] | str | None, inputs: Inputs) -> C
     constraint = Constraint(given, inputs)
     constraint.pool  # noqa: B018  (one that nothing meets is refused now)
     return constraint
-
-
-def _evaluated(text: str, names: list[str], theta: Any) -> Any:
-    """Arithmetic and comparisons alone: the text may come from a saved file."""
-    xp = theta.__array_namespace__()
-    cure = (
-        f"Write it with the parameters {listed(names)}, numbers, + - * / **, < <= > >= !=, `and` "
-        "and `or`. A name that is no plain word goes in quotes."
-    )
-
-    def value(node: ast.AST) -> Any:
-        match node:
-            case ast.Name(id=name) | ast.Constant(value=str(name)) if name in names:
-                return theta[names.index(name)]
-            case ast.Constant(value=int() | float() as number):
-                return xp.asarray(float(number), theta.dtype)
-            case ast.UnaryOp(op=ast.USub(), operand=operand):
-                return -value(operand)
-            case ast.BinOp(left=left, op=op, right=right) if type(op) in _OPERATIONS:
-                return _OPERATIONS[type(op)](value(left), value(right))
-            case ast.BoolOp(op=joint, values=parts):
-                return functools.reduce(_OPERATIONS[type(joint)], map(value, parts))
-            case ast.Compare(left=left, ops=ops, comparators=rest) if {*map(type, ops)} <= {
-                *_OPERATIONS
-            }:
-                pairs = zip(ops, itertools.pairwise(map(value, [left, *rest])), strict=True)
-                return xp.stack([_OPERATIONS[type(op)](*pair) for op, pair in pairs]).all()
-        raise InputError(f"The constraint cannot use {quoted(ast.unparse(node))}. {cure}")
-
-    try:
-        return value(ast.parse(text.strip(), mode="eval").body)
-    except SyntaxError:
-        raise InputError(f"The constraint {quoted(text)} cannot be read. {cure}") from None

@@ -27,7 +27,7 @@ from binarycal._problem.ranges import fixed_box
 from binarycal._problem.variables import Category, Fixed, Variable, Whole
 from binarycal._storage.archive import read_archive, write_archive
 from binarycal._tables.files import PathLike
-from binarycal._tables.rows import Entries, Rows
+from binarycal._tables.rows import Entries, Rows, Scatter
 from binarycal._text import printable
 from binarycal._verdicts.record import Notice, Record, TableSize, from_json, to_json
 
@@ -53,6 +53,8 @@ def save(path: PathLike, fitted: Fitted, record: Record) -> None:
     ):
         if rows is not None:
             arrays |= _take(name, rows, _ROWS)
+            if rows.scatter is not None:
+                arrays[f"{name}.scatter"] = np.array(rows.scatter, float)
         if isinstance(surface, Network):
             arrays |= _take("network", surface, _NETWORK)
         if isinstance(surface, Surface):
@@ -178,7 +180,9 @@ def _rebuild(record: Record, metadata: dict[str, Any], arrays: Arrays) -> Fitted
 
     def rows(name: str, size: TableSize) -> Rows:
         inputs, outcomes, trials = _give(name, arrays, _ROWS)
-        return Rows(inputs, outcomes, trials, size.dropped)
+        kept = arrays.get(f"{name}.scatter")  # older files lack it
+        scatter = None if kept is None else Scatter(*kept.tolist())
+        return Rows(inputs, outcomes, trials, size.dropped, scatter)
 
     boxes = (Box(tuple(map(_variable, metadata[role]))) for role in ("controls", "parameters"))
     physical = rows("physical", data.physical)

@@ -55,7 +55,8 @@ def run_chunk(
     chunk: Chunk, advance: Callable[[int], None] = lambda _: None
 ) -> Float[np.ndarray, "replicates parameters columns"]:
     """`COLUMNS` in the user's units. A replicate that failed has NaN for its estimate."""
-    width = _lanes(chunk) * jax.local_device_count()
+    rows = max(chunk.physical, chunk.simulated)
+    width = lane_count(rows, chunk.method, chunk.size) * jax.local_device_count()
 
     def batch_from(first: int) -> np.ndarray:
         figures = run_batch(chunk, first, width)[: chunk.stop - first]
@@ -81,12 +82,13 @@ def run_batch(
     return np.array(rows)
 
 
-def _lanes(chunk: Chunk) -> int:
-    rows = padded_size(max(chunk.physical, chunk.simulated))
-    exact = chunk.method == "paper" and rows <= EXACT_ROWS
+def lane_count(rows: int, method: str, replicates: int) -> int:
+    """How many of the replicates each device takes at once, if their larger table has `rows`."""
+    rows = padded_size(rows)
+    exact = method == "paper" and rows <= EXACT_ROWS
     elements = 8 * rows**2 if exact else 4096 * min(rows, HELD_ROWS) + 64 * rows
     most = (
-        CPU_LANES if jax.default_backend() == "cpu" else -(-chunk.size // jax.local_device_count())
+        CPU_LANES if jax.default_backend() == "cpu" else -(-replicates // jax.local_device_count())
     )
     return max(1, min(most, BATCH_BYTES // (8 * elements + 2**24)))
 
@@ -95,7 +97,7 @@ def _estimates(chunk: Chunk, keys: np.ndarray, batch: Replicate) -> list[Estimat
     posed, box = chunk.posed, chunk.posed.parameters
     seeds = keys[:, 0].tolist()  # each replicate's `seed`, as `calibrate` would take it
     if baseline := BASELINES.get(chunk.method):
-        pairs = zip(_each_lane(batch, len(keys)), seeds, strict=True)
+        pairs = zip(each_lane(batch, len(keys)), seeds, strict=True)
         return [Estimates.without_draws(baseline(lane, seed)) for lane, seed in pairs]
     solutions = _fit(
         np.stack([*map(seed_key, seeds)]),
@@ -111,11 +113,11 @@ def _estimates(chunk: Chunk, keys: np.ndarray, batch: Replicate) -> list[Estimat
     failed = Estimates.without_draws(np.full(len(box), np.nan))
     return [
         estimates_from(each, box, posed.constraint)[0] if each.converged else failed
-        for each in _each_lane(solutions, len(keys))
+        for each in each_lane(solutions, len(keys))
     ]
 
 
-def _each_lane(batch: PyTree, count: int) -> list[PyTree]:
+def each_lane(batch: PyTree, count: int) -> list[PyTree]:
     return [jax.tree.map(operator.itemgetter(lane), batch) for lane in range(count)]
 
 
@@ -126,7 +128,7 @@ def over_devices(function: Callable[..., PyTree], *batches: PyTree) -> PyTree:
         if len(jax.tree.leaves(shares)[0]) > 1:
             return jax.vmap(function)(*shares)
         # Under vmap, even one lane would take both ways of every branch.
-        return jax.tree.map(lambda part: part[None], function(*_each_lane(shares, 1)[0]))
+        return jax.tree.map(lambda part: part[None], function(*each_lane(shares, 1)[0]))
 
     mesh, lanes = Mesh(jax.local_devices(), "lanes"), PartitionSpec("lanes")
     return jax.shard_map(mapped, mesh=mesh, in_specs=lanes, out_specs=lanes, check_vma=False)(

@@ -21,6 +21,7 @@ from binarycal._display.plots.canvas import (
 from binarycal._display.plots.labels import chosen_parameters, set_axis, set_label, set_title
 from binarycal._errors import InputError
 from binarycal._problem.variables import Variable
+from binarycal._studies.rank_plot import rank_histograms
 from binarycal._studies.study import Study, parameters_of
 
 if TYPE_CHECKING:
@@ -32,7 +33,8 @@ def sampling(
 ) -> Panels:
     """Histograms of a study's estimates, one a method, under the asymptotic normal density.
 
-    Where the truth differs between replicates, they are histograms of the error.
+    Where the truth differs between replicates, they are histograms of the error. For the result
+    of `Calibration.check`, they are histograms of the truth's rank among the draws.
 
     Args:
         study: the result of `study`.
@@ -45,6 +47,8 @@ def sampling(
     if not isinstance(study, Study):
         raise InputError(f"This plot takes the result of study, not a {type(study).__name__}.")
     table, box = study.table, parameters_of(study)
+    if "rank" in table:
+        return rank_histograms(table, parameters, ax=ax)
     variables = [box.variables[index] for index in chosen_parameters(box, parameters)]
     colours = dict(
         zip(table["method"].unique(), itertools.cycle([BLUE, ORANGE, GREEN, PURPLE, GOLD]))

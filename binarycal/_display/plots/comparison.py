@@ -1,9 +1,13 @@
 """The physical surface against the calibrated simulator."""
 
+from collections.abc import Mapping
+
+from binarycal._answers.rivals import read_rivals
 from binarycal._display.plots import observed
 from binarycal._display.plots.canvas import BLUE, GREY, ORANGE, Canvas, Panels
 from binarycal._display.plots.captions import doubts, has_estimate, has_failed
 from binarycal._display.plots.labels import set_label, set_title
+from binarycal._display.plots.rivals import rival_curves
 from binarycal._display.plots.surfaces import View, quantity
 from binarycal._fitting.intervals import LEVEL
 from binarycal._fitting.predictions import calibrated_band, physical_band
@@ -11,12 +15,17 @@ from binarycal._verdicts.result import Result, parts
 
 
 def comparison(
-    fit: Result, along: str | None = None, by: str | None = None, *, ax: Panels = None
+    fit: Result | Mapping[str, Result],
+    along: str | None = None,
+    by: str | None = None,
+    *,
+    ax: Panels = None,
 ) -> Panels:
     """The physical surface and the calibrated simulator, with bands, along one control.
 
     Args:
-        fit: the result of `calibrate` or `load`.
+        fit: the result of `calibrate` or `load`. With several by name, as for `compare`, the
+            plot shows each simulator over the observations.
         along: the control on the horizontal axis. The default is the first.
         by: the control that differs between panels. Others are held at their middles.
         ax: one Axes for a fit with one control. Otherwise an array of them, one a slice: three,
@@ -25,6 +34,8 @@ def comparison(
     Returns:
         The axes that were drawn on.
     """
+    if isinstance(fit, Mapping):
+        return rival_curves(read_rivals(fit), along, by, ax=ax)
     fitted, record = parts(fit)
     view = View.of(fitted, along, by)
     groups = view.groups()

@@ -1,0 +1,1 @@
+"""What is asked of a finished fit: derived quantities, crossings, and its rivals."""
