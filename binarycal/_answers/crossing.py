@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Array, Float, Int
 
 from binarycal._answers.question import (
     Caveat,
@@ -19,7 +19,7 @@ from binarycal._answers.question import (
 from binarycal._errors import InputError
 from binarycal._fitting.fitted import Fitted
 from binarycal._inference.calibrated_curves import heights_above
-from binarycal._latent.likelihoods import FAMILIES
+from binarycal._latent.likelihoods import FAMILIES, Likelihood
 from binarycal._problem.box import Box
 from binarycal._problem.experiment import read_points
 from binarycal._problem.variables import Variable
@@ -66,7 +66,9 @@ class Crossing(Question):
         thetas = np.tile(fitted.experiment.parameters.from_unit(theta), (PATH, 1))
 
         def heights(path: Path) -> Heights:
-            return means(np.hstack([self._points(path), thetas]))[None] - self.level
+            values = np.append(means(np.hstack([self._points(path), thetas])), self.level)
+            linked = compiled(_linked)(FAMILIES[fitted.settings.family], values)
+            return linked[None, :-1] - linked[-1]
 
         return _locate(self._variable, heights).first[0]
 
@@ -142,6 +144,10 @@ class Crossing(Question):
                 f"In {share:.0%} of plausible cases the simulator crosses {self.level:g} more "
                 f"than once from {span}. The figures are for the first crossing.",
             )
+
+
+def _linked(likelihood: Likelihood, means: Float[Array, " path"]) -> Float[Array, " path"]:
+    return likelihood.link(means)
 
 
 def _spread(fitted: Fitted) -> Thetas:

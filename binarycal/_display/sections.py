@@ -47,7 +47,7 @@ def ranking_section(
     if not others.ruled_out.all():
         outcome.append(f"cannot tell it from {listed(others.index[~others.ruled_out])}")
     remarks = [
-        f"{quoted(ranking.index[0])} is nearest to the data, which {', but '.join(outcome)}.",
+        f"{quoted(ranking.index[0])} is the nearest. The data {', but '.join(outcome)}.",
         "The excess is that of the squared distance over the best one's.",
     ]
     return Section("Rival simulators", rows, remarks, caveats, plot)
@@ -66,7 +66,9 @@ def caveat_lines(section: Section) -> list[str]:
 def section_html(section: Section) -> str:
     remarks = (tag("p", line) for line in section.remarks)
     caveats = (warning(code, message) for code, message in section.caveats)
-    return notebook_block([table(section.rows), *remarks, *caveats])
+    # A figure stays on one line with its error.
+    rows = [[cell.replace(" ± ", "\N{NBSP}±\N{NBSP}") for cell in row] for row in section.rows]
+    return notebook_block([table(rows), *remarks, *caveats])
 
 
 def joined(sections: Sequence[Section]) -> list[Section]:

@@ -10,6 +10,7 @@ from binarycal._text import listed, quoted
 from binarycal._verdicts.record import Record
 
 FALSE_ALARMS = 0.01  # for sound intervals, over all the quantities of one check
+DOUBT = 0.05  # for one quantity: a shortfall this unlikely is not flagged, but is no pass either
 ENOUGH = 100  # replicates: with fewer, a coverage of 85% would often pass
 
 
@@ -44,6 +45,11 @@ def verdict(summary: pd.DataFrame) -> str:
             f"Do not trust the {nominal} of {listed(low.parameter)}: they held the truth in only "
             f"{covered(low)} of {trials}."
         )
+    if len(low := summary[_chance_of_at_most(summary.coverage, summary, LEVEL) < DOUBT]):
+        return (
+            f"The {nominal} of {listed(low.parameter)} may be too narrow, which more replicates "
+            f"would settle: they held the truth in {covered(low)} of {trials}."
+        )
     held = f"they held the truth in {covered(summary)} of {trials}"
     if count < ENOUGH:
         return f"The {nominal} show no fault, but {ENOUGH} replicates are needed to tell: {held}."
@@ -68,9 +74,8 @@ def blind_spots(fitted: Fitted, record: Record, absent: pd.Series, replicates: i
     if record.warns("simulator_misfit"):
         notes.append("The real data do show a misfit, which the simulated ones lack.")
     if experiment.physical.clusters is not None:
-        notes.append(
-            "Each cluster got one normal effect on all its rows, of the size that the data show."
-        )
+        shared = "rows of a cluster" if fitted.settings.cluster else "outcomes of a physical row"
+        notes.append(f"The {shared} shared one normal effect, of the size that the data show.")
     if experiment.simulated and experiment.inputs.outcomes > 1:
         notes.append("The outcomes of one run were simulated as independent.")
     if not record.has_posterior and record.saved:
