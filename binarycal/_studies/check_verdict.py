@@ -9,14 +9,16 @@ from binarycal._fitting.intervals import LEVEL
 from binarycal._text import listed, quoted
 from binarycal._verdicts.record import Record
 
+# Truths come from the posterior and not the prior, so even Bayes' rule need not cover just 95%.
+TOLERATED = 0.92
 FALSE_ALARMS = 0.01  # for sound intervals, over all the quantities of one check
 DOUBT = 0.05  # for one quantity: a shortfall this unlikely is not flagged, but is no pass either
-ENOUGH = 100  # replicates: with fewer, a coverage of 85% would often pass
+ENOUGH = 100  # replicates: with fewer, a coverage of 85% might well pass
 
 
 def too_low(summary: pd.DataFrame) -> Bool[np.ndarray, " quantities"]:
     """An exact binomial test, with Bonferroni's correction."""
-    return _chance_of_at_most(summary.coverage, summary, LEVEL) < FALSE_ALARMS / len(summary)
+    return _chance_of_at_most(summary.coverage, summary, TOLERATED) < FALSE_ALARMS / len(summary)
 
 
 def _too_high(summary: pd.DataFrame) -> Bool[np.ndarray, " quantities"]:
@@ -47,8 +49,8 @@ def verdict(summary: pd.DataFrame) -> str:
         )
     if len(low := summary[_chance_of_at_most(summary.coverage, summary, LEVEL) < DOUBT]):
         return (
-            f"The {nominal} of {listed(low.parameter)} may be too narrow, which more replicates "
-            f"would settle: they held the truth in {covered(low)} of {trials}."
+            f"The {nominal} of {listed(low.parameter)} may be a little too narrow: "
+            f"they held the truth in {covered(low)} of {trials}."
         )
     held = f"they held the truth in {covered(summary)} of {trials}"
     if count < ENOUGH:

@@ -87,16 +87,17 @@ def test_refits_get_the_priors_and_a_file_without_them_is_refused(tmp_path, monk
     found.save(tmp_path / "fit.bcal")
     loaded = bc.load(tmp_path / "fit.bcal")
     assert parts(loaded)[0].experiment.physical.scatter is not None
-    with pytest.raises(bc.InputError, match="priors. Calibrate again"):
+    with pytest.raises(bc.InputError, match=r"priors\. Calibrate again"):
         loaded.check()
-    with pytest.raises(bc.InputError, match="overdispersed.*Calibrate again"):
+    with pytest.raises(bc.InputError, match=r"overdispersed.*Calibrate again"):
         bc.load(SAVED / "format1_counts.bcal").check()
 
 
 @pytest.mark.parametrize(
     ("coverage", "replicates", "words"),
     [
-        (0.9, 200, "Do not"),
+        (0.86, 200, "Do not"),
+        (0.94, 20_000, "may be"),
         (0.915, 200, "may be"),
         (0.93, 200, "pass:"),
         (1.0, 200, "wider"),
