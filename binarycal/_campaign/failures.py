@@ -23,7 +23,7 @@ def report_failures(
         return [], []
     message = (
         f"{len(failures):,} of {ledger.planned():,} runs failed and were left out; the first "
-        f"{failures[0].error}. If failures go with the outcome, the result is biased."
+        f"{failures[0].error}. If runs with one outcome fail more often, the result is biased."
     )
     if outage:
         message += (

@@ -47,8 +47,9 @@ def data_warnings(fitted: Fitted, diagnosis: Diagnosis) -> Iterator[Notice]:
     if fitted.experiment.repeated_run:
         yield Notice(
             "repeated_runs",
-            f"{fitted.experiment.repeated_run}. Each counts as an independent run, so the result "
-            "is off. Keep one row a run, such as its last step, or the total over its agents.",
+            f"{fitted.experiment.repeated_run}. Every row was counted as an independent run, so "
+            "the result may be wrong. Keep one row for each run, such as its last step, or the "
+            "total over its agents.",
             of_runs=True,
         )
     if diagnosis.jumps:
@@ -95,8 +96,8 @@ def _table(fitted: Fitted, name: str, rows: Rows, table: FittedTable) -> Iterato
     if rows.dropped:
         yield Notice(
             "rows_dropped",
-            f"{rows.dropped:,} of the {name} rows had a gap and were left out. If gaps go with "
-            "the outcome, as crashed runs may, the result is biased.",
+            f"{rows.dropped:,} of the {name} rows had a missing value and were left out. If one "
+            "outcome is more likely to be missing, as when runs crash, the result is biased.",
         )
     if settings.outcome_family.has_exposure and name == fitted.experiment.without_trials:
         yield Notice(
@@ -112,8 +113,8 @@ def _table(fitted: Fitted, name: str, rows: Rows, table: FittedTable) -> Iterato
     if settings.dtype == "float32" and amount > FLOAT32_TRIALS:
         yield Notice(
             "low_precision",
-            f"The {name} table holds more information than float32 resolves, so the estimate and "
-            f"its interval may be off. Use {option('dtype', quoted('float64'))}.",
+            f"The {name} table is too large for the precision of float32, so the estimate and "
+            f"its interval may be wrong. Use {option('dtype', quoted('float64'))}.",
         )
     # The physical surface only steadies the Bayesian loss; for the paper it is the target.
     matters = is_runs or not fitted.method.has_posterior
@@ -121,7 +122,8 @@ def _table(fitted: Fitted, name: str, rows: Rows, table: FittedTable) -> Iterato
         rank = len(table.gp.centres)
         yield Notice(
             "low_rank",
-            f"Rank {rank} misses detail that the {name} table could show. Try "
+            f"The {name} table was fitted by an approximation of rank {rank}, which misses "
+            "detail that the table could show. Try "
             f"{option('rank', str(2 * rank))}, and see whether the result moves.",
         )
 
@@ -144,7 +146,7 @@ def _failures(experiment: Experiment) -> Iterator[Notice]:
 
 def _overdispersion(fitted: Fitted, name: str, table: FittedTable) -> Notice:
     ratio, kind = table.dispersion.ratio, fitted.settings.outcome_family.rows
-    done = "They were given that much less weight, which widens the intervals."
+    done = "To allow for that, they were given less weight, which widens the intervals."
     if table.divisor == 1:
         done = (
             "The paper's formula takes no account of that, so its interval is "
@@ -152,8 +154,8 @@ def _overdispersion(fitted: Fitted, name: str, table: FittedTable) -> Notice:
         )
     elif name == "simulated" and table.dispersion.freedom == np.inf:  # no replicates show it
         done = (
-            f"They may share an input that is not named, or hold more detail "
-            f"than the emulator. {done}"
+            "The runs may depend on an input that is not named, or change faster than the "
+            f"emulator can follow. {done}"
         )
     elif name == "physical":
         done += f" If some rows share a subject or a batch, name it with {option('cluster')}."
@@ -191,9 +193,9 @@ def _reach(fitted: Fitted) -> Iterator[Notice]:
     x = controls.to_unit(experiment.physical.inputs)
     if beyond := int((np.abs(x - 0.5) > 0.501).any(axis=1).sum()):
         role = (
-            "count all the same"
+            "were used like the others"
             if fitted.weighs_rows
-            else "shape the fitted curve, but not the distance"
+            else "shape the physical surface, but the L2 distance covers only the ranges"
         )
         yield Notice(
             "outside_range",
@@ -210,7 +212,7 @@ def _reach(fitted: Fitted) -> Iterator[Notice]:
     short = np.maximum(low - needed[0], needed[1] - high) > margin
     owners = np.repeat(box.names, [variable.width for variable in box.variables])
     if names := [*dict.fromkeys(owners[short])]:
-        what = "physical points" if short[: controls.width].any() else "parameter ranges"
+        what = "physical settings" if short[: controls.width].any() else "parameter ranges"
         yield Notice(
             "outside_simulated",
             f"The {what} reach beyond the simulator's runs in {listed(names)}, where the emulator "
@@ -230,8 +232,8 @@ def _coverage(fitted: Fitted) -> Iterator[Notice]:
     if empty > MOST_EMPTY:
         yield Notice(
             "sparse_physical",
-            f"{empty:.0%} of the controls' range is far from any physical point, but the uniform "
-            f"measure gives it full weight. {cure}, or narrow the range.",
+            f"{empty:.0%} of the controls' range is far from any physical setting, but the "
+            f"uniform measure gives it full weight. {cure}, or narrow the range.",
         )
     elif not fitted.method.has_posterior:
         centre = np.average(x, axis=0, weights=rows.trials)
