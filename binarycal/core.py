@@ -1,7 +1,23 @@
 """The method as pure JAX functions, for `jit`, `vmap` and `grad`.
 
 Everything here works on the unit cube, follows its input's dtype, and reports trouble in status
-flags, since compiled code cannot raise.
+flags, since compiled code cannot raise. Start with `posterior`, which is the default method, or
+`estimate`, which is the paper's. They take the same first arguments.
+
+Examples:
+    These data lie exactly on the simulator's curve for θ = 0.6.
+
+    >>> import jax
+    >>> import jax.numpy as jnp
+    >>> def p(x, theta):
+    ...     return jax.nn.sigmoid(6 * theta[0] * x[0] - 2)
+    >>> x = jnp.linspace(0, 1, 20)[:, None]
+    >>> data = bc.core.Data(x, 100 * jax.vmap(p, (0, None))(x, jnp.array([0.6])), trials=100)
+    >>> @jax.jit
+    ... def mean(key, data):
+    ...     return bc.core.posterior(key, data, p, parameters=1).mean[0]
+    >>> round(float(mean(jax.random.key(0), data)), 1)
+    0.6
 """
 
 from binarycal._inference.emulator import Emulator

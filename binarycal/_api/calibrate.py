@@ -53,16 +53,18 @@ def calibrate(
     Args:
         physical: the real observations: a path, a DataFrame or a dict of arrays; a list of
             those; or a pattern such as "tanks/*.csv".
-        simulated: the simulator's runs in the same forms, or any function p(x, theta) of two
-            1-D arrays, in the order named and in the user's units. One that JAX cannot trace,
-            or that is too costly for the sampler, is emulated. An earlier result, or its saved
-            file, stands for its runs, and lends its emulator if the ranges are the same.
+        simulated: a table of the simulator's runs, in any of those forms. Or a function
+            p(x, theta) that gives the probability; `x` and `theta` are 1-D arrays, in the order
+            named and in your units. Or an earlier result, or its saved file, whose emulator is
+            used again if the ranges are the same, and whose runs are if they are not.
         outcome: the column of outcomes, or of successes where rows are grouped. With a list, all
             share the parameters, and a function gives a probability for each.
-        controls: names, or a dict from name to `(low, high)`, `(low, high, "log")`,
-            `(low, high, "integer")` or `Levels`. A range that is left out comes from the data,
-            and a column of words is a category. It may be empty.
-        parameters: the same, without categories. A single number holds one fixed.
+        controls: the inputs that are known in each real trial, if any. Give their names, or a
+            dict from name to `(low, high)`, `(low, high, "log")`, `(low, high, "integer")` or
+            `Levels`. A range that is left out comes from the data, and a column of words is a
+            category.
+        parameters: the inputs to be estimated, in the same forms but without categories. A single
+            number holds one fixed.
         trials: the column of trials, or of exposure for counts. A table without it has one a row.
         failures: the column of failures, in place of `trials`.
         frequency: the column that counts identical rows of one trial, in place of `trials`.
@@ -82,7 +84,7 @@ def calibrate(
         emulator: "gp" is a stationary GP, and "network" one whose kernel a network learns. "auto"
             takes the network for over 6,912 distinct runs.
         dtype: "float64" or "float32": the precision of the whole fit, whatever JAX's own
-            setting is.
+            setting is. Predictions and plans are always in float64.
         progress: whether slow stages say so, on standard error.
         success: the outcome that counts as a success, for labels other than 0/1 or yes/no.
         drop_missing: leave out rows with a gap in a column that is used.
@@ -96,6 +98,25 @@ def calibrate(
 
     Raises:
         InputError: the input cannot be used. Doubts about a result are `CalibrationWarning`s.
+
+    Examples:
+        Real putts (Berry 1996), against simulated ones whose aim is off by `sigma` degrees:
+
+        >>> import numpy as np
+        >>> putts = {
+        ...     "feet": [2, 5, 8, 11, 14, 17, 20],
+        ...     "tries": [1443, 353, 240, 237, 174, 195, 152],
+        ...     "holed": [1346, 208, 111, 75, 54, 31, 24],
+        ... }
+        >>> runs = bc.design({"feet": (2, 20), "sigma": (0.5, 4)}, 500, replicates=100)
+        >>> aim = np.random.default_rng(0).normal(0, np.radians(runs.sigma))
+        >>> runs["holed"] = abs(aim) < np.arcsin(0.107 / runs.feet)
+        >>> fit = bc.calibrate(
+        ...     putts, runs, outcome="holed", trials="tries",
+        ...     controls=["feet"], parameters={"sigma": (0.5, 4)},
+        ... )
+        >>> 1.2 < fit.estimate["sigma"] < 1.6
+        True
     """
     options = Options.among(locals())
     if simulated is None:

@@ -37,6 +37,15 @@ class Calibration(Result):
     """What `calibrate` and `load` return. Every number is in the user's units.
 
     They alone make one: its arguments `fitted`, `record`, `inputs` and `loaded_from` are internal.
+
+    Examples:
+        >>> fit = bc.example("putting")
+        >>> round(fit.estimate["sigma"], 1)
+        1.4
+        >>> lower, upper = fit.interval(0.9).loc["sigma"]
+        >>> fit.predict({"distance": [5, 10]}).simulator.round(1).tolist()
+        [0.6, 0.3]
+        >>> codes = [warning["code"] for warning in fit.warnings]
     """
 
     def __init__(
@@ -162,6 +171,10 @@ class Calibration(Result):
 
         Returns:
             A frame of controls and parameters, with a row for each run.
+
+        Examples:
+            >>> bc.example("putting").propose(100).shape
+            (100, 2)
         """
         return labelled(self._layout.named, propose(self._fitted, n, seed))
 
@@ -184,6 +197,11 @@ class Calibration(Result):
         Returns:
             A short frame of controls, and the trials to make at each. It prints with the SDs to
             expect. Its `attrs` hold them under `sd`, with `undeterminable` and `notes`.
+
+        Examples:
+            >>> plan = bc.example("putting").propose_physical(5000)
+            >>> plan.columns.tolist(), int(plan.tries.sum())
+            (['distance', 'tries'], 5000)
         """
         return physical_plan(self._fitted, self._record, trials, parameters, settings, progress)
 
@@ -242,5 +260,11 @@ def load(
 
     Returns:
         The `Calibration`.
+
+    Examples:
+        >>> fit = bc.example("putting")
+        >>> fit.save("putting.bcal")
+        >>> bc.load("putting.bcal").estimate == fit.estimate
+        True
     """
     return Calibration(*results.load(path, simulator, constraint), loaded_from=path)

@@ -65,6 +65,11 @@ def calibrate_sequentially(
 ) -> Calibration:
     """Calibrate with `budget` runs of a stochastic simulator, placed where they tell most.
 
+    These arguments are as in `calibrate`: `outcome`, `controls`, `parameters`, `trials`,
+    `failures`, `frequency`, `cluster`, `constraint`, `method`, `measure`, `family`, `priors`,
+    `seed`, `draws`, `rank`, `emulator`, `dtype`, `progress`, `drop_missing`, `sheet`, `decimal`
+    and `encoding`.
+
     Args:
         physical: the real observations, as in `calibrate`.
         simulator: any Python function `simulator(x, theta, rng)` that gives 1 for a success and 0
@@ -87,12 +92,20 @@ def calibrate_sequentially(
             the budget.
         success: the label of a success in the physical table.
         deterministic: whether the simulator gives exact probabilities.
-        outcome, controls, parameters, trials, failures, frequency, cluster, constraint, method,
-            measure, family, priors, seed, draws, rank, emulator, dtype, progress,
-            drop_missing, sheet, decimal, encoding: as in `calibrate`.
 
     Returns:
         A `Calibration`, whose `runs` are those that were made.
+
+    Examples:
+        >>> def one_run(x, theta, rng):
+        ...     return rng.exponential(1 / theta[0]) < x[0]
+        >>> made_up = {"dose": [1, 2, 4, 8], "n": [50] * 4, "responded": [12, 24, 34, 46]}
+        >>> fit = bc.calibrate_sequentially(
+        ...     made_up, one_run, budget=500, outcome="responded", trials="n",
+        ...     controls=["dose"], parameters={"potency": (0.05, 2, "log")},
+        ... )
+        >>> 0.2 < fit.estimate["potency"] < 0.4
+        True
     """
     options = Options.among(locals())
     if vectorized and isinstance(simulator, Program):

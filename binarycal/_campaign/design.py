@@ -27,7 +27,10 @@ def design(
     constraint: Callable[..., Any] | str | None = None,
     parameters: Sequence[str] | None = None,
 ) -> pd.DataFrame:
-    """A table of `size · replicates` runs, with a column for each name, in the user's units.
+    """Choose evenly spread settings at which to run a simulator.
+
+    The result is a frame with `size · replicates` rows, one for each run, and a column for each
+    name in `ranges`. Run the simulator at each row, add its outcome, and give that to `calibrate`.
 
     Args:
         ranges: from name to `(low, high)`, or to `(low, high, "log")` for settings that are
@@ -43,6 +46,12 @@ def design(
         seed: the same seed gives the same design.
         constraint: as in `calibrate`. Impossible settings are passed over.
         parameters: the names in `ranges` that make up `theta`, if the constraint is a function.
+
+    Examples:
+        >>> ranges = {"dose": (0, 10), "potency": (0.05, 2, "log")}
+        >>> plan = bc.design(ranges, 64, replicates=5)
+        >>> plan.columns.tolist(), len(plan)
+        (['dose', 'potency'], 320)
     """
     if not isinstance(kind, str) or kind not in _KINDS:
         raise InputError(f"kind must be one of {', '.join(map(repr, _KINDS))}, not {kind!r}.")

@@ -31,7 +31,13 @@ class Program:
             `{seed}` for a repeatable number from 1 to 2³¹ − 2 that no other run gets.
         timeout: the seconds after which a run fails, and is ended with its child processes.
         jobs: how many runs are made at once, unless an executor makes them. The default is one
-            for each core.
+            for each core, and the limit is 1,024.
+
+    Examples:
+        Give this to `calibrate_sequentially` as its `simulator`:
+
+        >>> words = ["./sim", "--dose", "{dose}", "--rate", "{rate}", "--seed", "{seed}"]
+        >>> program = bc.Program(words, timeout=60, jobs=8)
     """
 
     command: Sequence[str | os.PathLike[str]]

@@ -58,6 +58,11 @@ class Assay:
         half_life: of the upregulated state, in seconds.
         contacts: the number of contacts in a run.
         event_limit: the most events in a run. Each reaction and each end of a contact is one.
+
+    Examples:
+        >>> rates = [3.16, 7.77e-7, 0.79, 3.68]
+        >>> round(float(bc.Assay().probability([1.0, 3.0], rates)), 2)
+        0.42
     """
 
     receptor_density: float = 200.0

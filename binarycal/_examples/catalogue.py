@@ -34,6 +34,10 @@ def example(name: str, *, seed: int = 0, **options: Any) -> Calibration:
 
     Returns:
         A `Calibration`, with a note on where its data come from.
+
+    Examples:
+        >>> round(bc.example("putting").estimate["sigma"], 1)
+        1.4
     """
     check_choice("example", name, tuple(EXAMPLES))
     note, make = EXAMPLES[name]

@@ -40,6 +40,15 @@ def fit_gp(
 
     Returns:
         A `Surface`.
+
+    Examples:
+        >>> import jax
+        >>> import jax.numpy as jnp
+        >>> x = jnp.linspace(0, 1, 5)[:, None]
+        >>> data = bc.core.Data(x, jnp.array([2, 5, 10, 15, 18]), trials=20)
+        >>> surface = jax.jit(bc.core.fit_gp)(data, bc.core.RBF(lengthscale=0.5))
+        >>> round(float(surface(jnp.array([[0.5]]))[0]), 2)
+        0.5
     """
     basis = make_basis(data, kernel, intercept_sd, pick_centres(kernel, data, rank))
     mode = find_mode(basis, likelihood, data, slack=1e-3 * (len(data) >= ITERATIVE_ROWS))

@@ -43,6 +43,11 @@ class Levels:
 
     Args:
         labels: two or more texts or numbers, as the tables have them.
+
+    Examples:
+        >>> plan = bc.design({"sex": bc.Levels("F", "M"), "dose": (1, 16, "log")}, 8)
+        >>> sorted(set(plan.sex))
+        ['F', 'M']
     """
 
     def __init__(self, *labels: Any) -> None:

@@ -40,6 +40,15 @@ class Problem:
         clusters: how many subjects the physical points are dealt out to, if they are dependent.
         correlation: that of two points of one subject, on the scale of a normal threshold. The
             curve of the whole population stays η(x).
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> problem = bc.Problem(
+        ...     lambda x, theta: 1 - jnp.exp(-theta[0] * x[0]),
+        ...     controls={"age": (1, 50)},
+        ...     parameters={"rate": (0.01, 0.2, "log")},
+        ...     truth={"rate": 0.05},
+        ... )
     """
 
     simulator: Formula

@@ -130,6 +130,11 @@ def study(
 
     Returns:
         A `Study`, with every replicate in `table` and their `summary()`.
+
+    Examples:
+        >>> found = bc.study("example1", [(50, 100)], methods=["paper", "centre"], replicates=20)
+        >>> found.summary().method.tolist()
+        ['paper', 'centre']
     """
     if not isinstance(problem, Problem):
         check_choice("problem", problem, tuple(PROBLEMS))

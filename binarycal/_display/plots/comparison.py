@@ -24,6 +24,10 @@ def comparison(
 
     Returns:
         The axes that were drawn on.
+
+    Examples:
+        >>> ax = bc.plot.comparison(bc.example("putting"))
+        >>> ax.figure.savefig("comparison.png")
     """
     fitted, record = parts(fit)
     view = View.of(fitted, along, by)

@@ -34,6 +34,9 @@ def data(
 
     Returns:
         The axes that were drawn on.
+
+    Examples:
+        >>> ax = bc.plot.data(bc.example("putting"), along="distance")
     """
     fitted, record = parts(fit)
     view, canvas = View.of(fitted, along, by), Canvas(ax)

@@ -26,6 +26,9 @@ def discrepancy(
 
     Returns:
         The axes that were drawn on.
+
+    Examples:
+        >>> ax = bc.plot.discrepancy(bc.example("putting"))
     """
     fitted, record = parts(fit)
     view = View.of(fitted, along, by)

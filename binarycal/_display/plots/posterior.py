@@ -36,6 +36,9 @@ def posterior(
 
     Returns:
         The axes that were drawn on.
+
+    Examples:
+        >>> ax = bc.plot.posterior(bc.example("putting"), parameters="sigma")
     """
     fitted, record = parts(fit)
     box, unit = fitted.experiment.parameters, fitted.with_posterior().flat_draws

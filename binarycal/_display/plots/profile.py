@@ -26,6 +26,12 @@ def profile(
 
     Returns:
         The axes that were drawn on.
+
+    Examples:
+        >>> import matplotlib.pyplot as plt
+        >>> figure, ax = plt.subplots()
+        >>> bc.plot.profile(bc.example("putting"), ax=ax) is ax
+        True
     """
     fitted, record = parts(fit)
     box = fitted.experiment.parameters
