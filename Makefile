@@ -32,6 +32,20 @@ notebooks: $(VENV)/.installed-test
 	TQDM_DISABLE=1 PYTHONWARNINGS=ignore:IProgress PATH="$(abspath $(BIN)):$$PATH" \
 		jupyter execute --inplace notebooks/*.ipynb
 
+.PHONY: docs docs-outputs
+
+# The manual as a site, into out/site. A broken link is an error.
+docs: $(VENV)/.installed-docs
+	PATH="$(abspath $(BIN)):$$PATH" mkdocs build
+
+# Refresh the outputs and pictures that the README and the tutorial show.
+docs-outputs: $(VENV)/.installed
+	$(BIN)/python tests/manual.py
+
+$(VENV)/.installed-docs: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet -e '.[docs]'
+	touch $@ $(VENV)/.installed
+
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
