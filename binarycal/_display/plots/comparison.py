@@ -33,6 +33,10 @@ def comparison(
 
     Returns:
         The axes that were drawn on.
+
+    Examples:
+        >>> ax = bc.plot.comparison(bc.example("putting"))
+        >>> ax.figure.savefig("comparison.png")
     """
     if isinstance(fit, Mapping):
         return rival_curves(read_rivals(fit), along, by, ax=ax)
