@@ -134,9 +134,11 @@ class Calibration(Result):
             A frame of one row: `estimate`, `sd`, `lower` and `upper`. One that does not exist is
             NaN. Its warnings are raised, and kept in `attrs["warnings"]`.
 
-        Example:
-            >>> fit.derive("ld90 = ld50 * 9 ** (1 / slope)")
-            >>> fit.derive(lambda theta: theta[0] / theta[1])
+        Examples:
+            >>> fit = bc.example("putting")
+            >>> fit.derive("variance = sigma ** 2").estimate.round().to_dict()
+            {'variance': 2.0}
+            >>> in_radians = fit.derive(lambda theta: theta[0] / 57.3)
         """
         question = Derived(quantity)
         index = pd.Index([question.label])
@@ -162,8 +164,10 @@ class Calibration(Result):
             A frame like that of `derive`, with a row for each probability. A figure that lies
             beyond the range is NaN. Of several crossings it gives the first. Both are warned of.
 
-        Example:
-            >>> fit.crossing("dose", [0.5, 0.9], at={"sex": "F"})
+        Examples:
+            >>> feet = bc.example("putting").crossing("distance", [0.8, 0.5])
+            >>> feet.estimate.round().tolist()
+            [3.0, 6.0]
         """
         questions = read_crossings(self._fitted, control, probability, at)
         name = self._fitted.settings.outcome_family.quantity
@@ -194,8 +198,11 @@ class Calibration(Result):
             A `Study`, which prints with a verdict. Its `summary()` also has the column `flagged`,
             and its `table` each truth's `rank` among the draws, which `plot.sampling` shows.
 
-        Example:
-            >>> print(fit.check(200, answers=[fit.crossing("dose", 0.9)]))
+        Examples:
+            >>> fit = bc.example("example1")
+            >>> study = fit.check(5, answers=[fit.derive("twice = 2 * theta")])  # too few to tell
+            >>> study.summary().parameter.tolist()
+            ['theta', 'twice']
         """
         questions = questions_of(self._fitted, answers)
         return check(self._fitted, self._record, questions, replicates, seed, progress)

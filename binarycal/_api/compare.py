@@ -28,8 +28,10 @@ def compare(fits: Mapping[str, Calibration]) -> pd.DataFrame:
     Raises:
         InputError: the fits differ in their observations, clusters or measure.
 
-    Example:
-        >>> bc.compare({"hill": one, "probit": other})
+    Examples:
+        >>> wild = bc.example("putting", parameters={"sigma": (2, 3)})
+        >>> bc.compare({"wild": wild, "free": bc.example("putting")}).ruled_out.to_dict()
+        {'free': False, 'wild': True}
     """
     rivals = read_rivals(fits)
     table, caveats = ranking(rivals)
