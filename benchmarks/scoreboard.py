@@ -1,0 +1,140 @@
+"""The default method beside `likelihood`, on tables like those that people have.
+
+    python benchmarks/scoreboard.py [ROW ...] [--seed N] [--baseline FOLDER]
+
+Each fit is a call of `calibrate`. Finished rows are kept under out/scoreboard; delete that folder
+after changing the method. `--baseline` is such a folder from other code, to compare scores with.
+"""
+
+import argparse
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import scoreboard_rows as problems
+from common import OUT, markdown, pool
+from scipy.special import xlogy
+from scipy.stats import chi2, gmean
+
+import binarycal as bc
+
+SEED = 2026  # the method was chosen on other seeds
+REJECTED = 0.001  # the level at which the data reject an estimate's curve, beside the truth's
+
+
+def fits(number: int, method: str, seed: int) -> pd.DataFrame:
+    """A line for each replicate and parameter."""
+    row, lines, emulator = problems.ROWS[number], [], None
+    warnings.simplefilter("ignore", bc.CalibrationWarning)
+    x = problems.DESIGNS[row.design][0]
+    options = {
+        "controls": {f"x{i}": (0, 1) for i in range(x.shape[1])},
+        "parameters": {f"t{i}": (0, 1) for i in range(row.parameters)},
+        "outcome": "y",
+        "trials": "n",
+        "method": method,
+        "measure": row.measure,
+        "progress": False,
+    }
+    for replicate in range(row.replicates):
+        rng = np.random.default_rng([seed, number, replicate])
+        table, target = problems.physical(row, rng)
+        simulator = row.simulator
+        if row.runs:
+            reuse = row.runs > problems.FEW_RUNS and replicate % 20 and emulator
+            simulator = emulator if reuse else problems.runs(row, rng)
+        try:
+            fit = emulator = bc.calibrate(table, simulator, seed=replicate, **options)
+        except bc.InputError:  # no answer leaves the whole range
+            found = {"estimate": 0.5, "sd": 12**-0.5, "lower": 0.0, "upper": 1.0}
+            found |= {"lower50": 0.25, "upper50": 0.75, "at_boundary": False}
+        else:
+            half, stated = fit.interval(0.5), pd.DataFrame(fit.to_dict()["parameters"].values())
+            found = dict(stated[["estimate", "sd", "lower", "upper"]].astype(float).items())
+            found |= {"lower50": half.lower.to_numpy(), "upper50": half.upper.to_numpy()}
+            found["at_boundary"] = any(each["code"] == "at_boundary" for each in fit.warnings)
+        ends = np.broadcast_to(found["estimate"], target.shape), target
+        ours, truth = (_deviance(table, problems.chance(row, x, theta)) for theta in ends)
+        rejected = ours - truth > chi2.isf(REJECTED, row.parameters)
+        lines.append(
+            pd.DataFrame(found | {"target": target, "rejected": rejected, "replicate": replicate})
+        )
+    return pd.concat(lines).rename_axis("parameter").reset_index()
+
+
+def _deviance(table: dict[str, np.ndarray], p: np.ndarray) -> float:
+    p = p.clip(1e-12, 1 - 1e-12)
+    return -2 * np.sum(xlogy(table["y"], p) + xlogy(table["n"] - table["y"], 1 - p))
+
+
+def kept(folder: Path, number: int, method: str, seed: int) -> pd.DataFrame:
+    path = folder / f"{seed}-{number}-{method}.csv"
+    if not path.exists():
+        folder.mkdir(parents=True, exist_ok=True)
+        fits(number, method, seed).to_csv(path, index=False)
+    return pd.read_csv(path)
+
+
+def figures(found: pd.DataFrame) -> dict[str, float]:
+    """The interval score is Gneiting and Raftery's (2007): the width, plus 40 times any miss."""
+    error, target = found.estimate - found.target, found.target
+    miss = (found.lower - target).clip(lower=0) + (target - found.upper).clip(lower=0)
+    on_bound = (abs(target - 0.5) > 0.5 - 1e-6).groupby(found.replicate).transform("any")
+    held = (miss < 1e-6).groupby(found.replicate).transform("all") | (found.at_boundary == 1)
+    return {
+        "error": np.mean(error**2) ** 0.5,
+        "width": np.mean(found.upper - found.lower),
+        "half": target.between(found.lower50, found.upper50)[~on_bound].mean(),
+        "cover": np.mean(miss[~on_bound] == 0),
+        "score": np.mean(found.upper - found.lower + 40 * miss),
+        "sd": (np.mean(found.sd**2) / np.mean(error**2)) ** 0.5,
+        "rejected": found.rejected.mean(),
+        "bound": held[on_bound].mean(),
+        "on_bound": found.replicate[on_bound].nunique(),
+    }
+
+
+def line(row: problems.Row, ours: dict[str, float], plain: dict[str, float]) -> dict[str, object]:
+    return {
+        "simulator, design, nature, measure, source": problems.label(row) + " *" * row.held_out,
+        "error": f"{ours['error']:.3f} ({plain['error']:.3f})",
+        "width": f"{ours['width']:.3f} ({plain['width']:.3f})",
+        "50% cover": f"{ours['half']:.0%} ({plain['half']:.0%})",
+        "95% cover": f"{ours['cover']:.0%} ({plain['cover']:.0%})",
+        "score": f"{ours['score']:.3f} ({plain['score']:.3f})",
+        "SD / error": f"{ours['sd']:.2f}",
+        "rejected": f"{ours['rejected']:.0%}" if row.misfit == "right" and not row.runs else "",
+        "on a bound": f"{ours['bound']:.0%} of {ours['on_bound']}" if ours["on_bound"] else "",
+    }
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("rows", nargs="*", type=int, default=range(len(problems.ROWS)))
+    parser.add_argument("--seed", type=int, default=SEED)
+    parser.add_argument("--baseline", type=Path)
+    given, lines, ratios = parser.parse_args(), [], []
+    with pool() as executor:
+        tasks = {
+            number: [
+                executor.submit(kept, OUT / "scoreboard", number, method, given.seed)
+                for method in ("bayes", "likelihood")
+            ]
+            for number in given.rows
+        }
+        for number, pair in tasks.items():
+            ours, plain = (figures(task.result()) for task in pair)
+            lines.append(line(problems.ROWS[number], ours, plain))
+            if given.baseline:
+                other = figures(pd.read_csv(given.baseline / f"{given.seed}-{number}-bayes.csv"))
+                ratios.append(ours["score"] / other["score"])
+                lines[-1]["baseline's cover"] = f"{other['cover']:.0%}"
+                lines[-1]["score / baseline's"] = f"{ratios[-1]:.2f}"
+    print(markdown(lines))
+    if ratios:
+        print(f"\nScore over the baseline's: {gmean(ratios):.2f}, and at worst {max(ratios):.2f}.")
+
+
+if __name__ == "__main__":
+    main()
