@@ -2,13 +2,24 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-minimums lint paper notebooks
+.PHONY: demo test test-quick test-newest test-minimums lint paper notebooks
 
 demo: $(VENV)/.installed
 	$(BIN)/binarycal example putting --report putting.html
 
 test: $(VENV)/.installed-test
 	$(BIN)/pytest -n 2 --dist loadfile
+
+test-quick: $(VENV)/.installed-test
+	$(BIN)/pytest -n 2 --dist loadfile -m "not slow"
+
+# The tests that lean most on the interfaces of JAX and its libraries, with the newest of those.
+NEWEST_PYTHON ?= $(shell .ci/newest-python)
+test-newest:
+	"$(NEWEST_PYTHON)" -m venv --clear $(VENV)-newest
+	$(VENV)-newest/bin/python -m pip install --quiet -e '.[test]'
+	$(VENV)-newest/bin/python -c 'import jax, sys; print(sys.version, "JAX", jax.__version__)'
+	$(VENV)-newest/bin/pytest -n 2 --dist loadfile -m newest
 
 # The tests again, with each dependency at the least version that pyproject.toml allows.
 test-minimums: $(VENV)/.installed-test

@@ -22,6 +22,7 @@ nav:
       - experiments.md
       - functions.md
       - runs.md
+      - answers.md
       - planning.md
       - plots.md
       - warnings.md

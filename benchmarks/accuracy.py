@@ -16,23 +16,23 @@ import binarycal as bc
 
 SEED = 2026  # the defaults were chosen on other seeds
 
-# name: (problem, size, measure, replicates of the default)
+# name: (problem, size, measure, replicates)
 ROWS = {
-    "1": ("example1", (50, 400), "uniform", 1000),
-    "2": ("example1", (100, 900), "uniform", 600),
-    "3": ("example1-moving", (50, 400), "uniform", 1000),
-    "4": ("example2", (150, 500), "uniform", 200),
-    "5": ("example2", (250, 1500), "uniform", 200),
-    "6": ("example2-moving", (250, 1500), "uniform", 200),
-    "7": ("imperfect", (2000, 20000), "uniform", 100),
-    "8": ("imperfect", (2000, 20000), "observed", 100),
-    "9": ("steep", (250, 1500), "uniform", 200),
-    "10": ("rare", (2000, 2000), "uniform", 200),
-    "11": ("inert", (250, 1500), "uniform", 200),
-    "12": ("counts", (100, 900), "uniform", 400),
-    "13": ("counts", (500, 4000), "uniform", 400),
+    "1": ("example1", (50, 400), "uniform", 400),
+    "2": ("example1", (100, 900), "uniform", 300),
+    "3": ("example1-moving", (50, 400), "uniform", 400),
+    "4": ("example2", (150, 500), "uniform", 100),
+    "5": ("example2", (250, 1500), "uniform", 100),
+    "6": ("example2-moving", (250, 1500), "uniform", 100),
+    "7": ("imperfect", (2000, 20000), "uniform", 60),
+    "8": ("imperfect", (2000, 20000), "observed", 60),
+    "9": ("steep", (250, 1500), "uniform", 100),
+    "10": ("rare", (2000, 2000), "uniform", 100),
+    "11": ("inert", (250, 1500), "uniform", 60),
+    "12": ("counts", (100, 900), "uniform", 200),
+    "13": ("counts", (500, 4000), "uniform", 100),
 }
-PAPER_REPLICATES = {"1": 200, "2": 200, "3": 200}  # otherwise 100, as in the paper
+PAPER_REPLICATES = {"1": 200, "2": 200, "4": 100, "5": 100}  # of the rows that the paper has
 
 
 def asymptotic_sd(measure: str, physical: int, simulated: int) -> float:
@@ -53,45 +53,44 @@ def measured(row: pd.Series, name: str, form: str) -> str:
     return f"{row[name]:{form}}" + (f" ± {error:{form}}" if error > 1e-9 else "")
 
 
-def main(names: list[str]) -> None:
-    lines = []
-    with pool() as executor:
-        for name in names:
-            problem, size, measure, replicates = ROWS[name]
-            options = {"measure": measure, "seed": SEED, "executor": executor, "chunk": 20}
-            found = {
-                method: bc.study(
-                    problem,
-                    [size],
-                    methods=[method],
-                    replicates=PAPER_REPLICATES.get(name, 100) if method == "paper" else replicates,
-                    checkpoint=OUT / "accuracy" / f"{name}-{method}",
-                    **options,
-                ).summary()
-                for method in ("bayes", "paper", "centre")
+def lines_of(name: str) -> list[dict[str, object]]:
+    problem, size, measure, replicates = ROWS[name]
+
+    def summary(method: str, replicates: int) -> pd.DataFrame:
+        options = {"measure": measure, "seed": SEED, "chunk": 20, "progress": False}
+        path = OUT / "accuracy" / f"{name}-{method}"
+        study = bc.study(
+            problem, [size], methods=[method], replicates=replicates, checkpoint=path, **options
+        )
+        return study.summary()
+
+    label = f"{problem} {size}" + (f", {measure}" if problem == "imperfect" else "")
+    paper = summary("paper", PAPER_REPLICATES[name]) if name in PAPER_REPLICATES else None
+    centre, lines = summary("centre", replicates), []
+    for index, ours in summary("bayes", replicates).iterrows():
+        theirs = None if paper is None else paper.iloc[index]
+        lines.append(
+            {
+                "problem": "" if index else label,
+                "replicates (failed)": "" if index else f"{replicates} ({ours.failed})",
+                "parameter": ours.parameter,
+                "RMSE": measured(ours, "rmse", ".3f"),
+                "coverage": measured(ours, "coverage", ".1%"),
+                "width": f"{ours.width:.2f}",
+                "centre's RMSE": f"{centre.rmse.iloc[index]:.3f}",
+                "`paper`'s RMSE": "" if theirs is None else measured(theirs, "rmse", ".3f"),
+                "`paper`'s coverage": "" if theirs is None else measured(theirs, "coverage", ".0%"),
             }
-            for index, ours in found["bayes"].iterrows():
-                paper, centre = found["paper"].iloc[index], found["centre"].iloc[index]
-                label = f"{problem} {size}" + (f", {measure}" if problem == "imperfect" else "")
-                lines.append(
-                    {
-                        "problem": "" if index else label,
-                        "parameter": ours.parameter,
-                        "RMSE": measured(ours, "rmse", ".3f"),
-                        "coverage": measured(ours, "coverage", ".1%"),
-                        "width": f"{ours.width:.2f}",
-                        "paper's RMSE": measured(paper, "rmse", ".3f"),
-                        "paper's coverage": measured(paper, "coverage", ".0%"),
-                        "centre's RMSE": measured(centre, "rmse", ".3f"),
-                        "replicates (failed)": ""
-                        if index
-                        else f"{replicates} ({ours.failed}), {paper.replicates} ({paper.failed})",
-                    }
-                )
-                print(lines[-1], file=sys.stderr, flush=True)
-            if problem == "imperfect":
-                print(f"Asymptotic SD, {measure}: {asymptotic_sd(measure, *size):.4f}", flush=True)
-    print(markdown(lines))
+        )
+        print(name, *lines[-1].values(), sep=" | ", file=sys.stderr, flush=True)
+    if problem == "imperfect":
+        print(f"Asymptotic SD, {measure}: {asymptotic_sd(measure, *size):.4f}", flush=True)
+    return lines
+
+
+def main(names: list[str]) -> None:
+    with pool() as executor:
+        print(markdown([line for lines in executor.map(lines_of, names) for line in lines]))
 
 
 if __name__ == "__main__":

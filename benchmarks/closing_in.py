@@ -1,12 +1,9 @@
 """The sequential loop against the exact simulator, with three runs for each physical trial.
 
-    python benchmarks/closing_in.py [REPLICATES [SEED [PROBLEM ...]]]
-    python benchmarks/closing_in.py adhesion
-
-With PYTHONPATH leading to a checkout of beb09d0, the first measures that release.
+python benchmarks/closing_in.py [REPLICATES [SEED [PROBLEM ...]]]
+python benchmarks/closing_in.py adhesion
 """
 
-import inspect
 import sys
 import time
 import warnings
@@ -29,7 +26,6 @@ def widths(fit):
 
 
 def row(name, replicates, seed):
-    vectorized = "vectorized" in inspect.signature(bc.calibrate_sequentially).parameters
     inside, found = 0.0, []
 
     def simulator(x, theta, rng):
@@ -41,7 +37,7 @@ def row(name, replicates, seed):
     for index in range(replicates):
         physical, truth = realistic.physical(name, 1000 * seed + index)
         given, start = realistic.names(name) | OPTIONS, time.process_time() - inside
-        loop = {"budget": BUDGET, "seed": index} | (MANY if vectorized else {})
+        loop = {"budget": BUDGET, "seed": index} | MANY
         fit = bc.calibrate_sequentially(physical, simulator, **given, **loop)
         seconds = time.process_time() - inside - start
         exact = bc.calibrate(physical, realistic.PROBLEMS[name][0], **given, draws=512)
@@ -83,7 +79,6 @@ def large_adhesion(seed):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    bc.enable_cache()  # beb09d0 has none unless asked
     if sys.argv[1:] == ["adhesion"]:
         sys.exit(print(markdown([*large_adhesion(SEED), *large_adhesion(SEED + 1)])))
     replicates, seed = (*map(int, sys.argv[1:3]), *(REPLICATES, SEED)[len(sys.argv) - 1 :])

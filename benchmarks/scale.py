@@ -1,8 +1,6 @@
 """Time and peak memory of a whole calibration on large tables, each in a process of its own.
 
-    python benchmarks/scale.py [PHYSICAL:RUNS ...]
-
-With PYTHONPATH leading to a checkout of beb09d0, it measures that release.
+python benchmarks/scale.py [PHYSICAL:RUNS ...]
 """
 
 import json

@@ -1,12 +1,15 @@
 """The default method beside `likelihood`, on tables like those that people have.
 
-    python benchmarks/scoreboard.py [ROW ...] [--seed N] [--baseline FOLDER]
+    python benchmarks/scoreboard.py [ROW ...] [--share S] [--seed N] [--baseline FOLDER]
 
 Each fit is a call of `calibrate`. Finished rows are kept under out/scoreboard; delete that folder
 after changing the method. `--baseline` is such a folder from other code, to compare scores with.
+`--share` runs only that share of each row's replicates.
 """
 
 import argparse
+import math
+import sys
 import warnings
 from pathlib import Path
 
@@ -23,7 +26,7 @@ SEED = 2026  # the method was chosen on other seeds
 REJECTED = 0.001  # the level at which the data reject an estimate's curve, beside the truth's
 
 
-def fits(number: int, method: str, seed: int) -> pd.DataFrame:
+def fits(number: int, method: str, seed: int, replicates: int) -> pd.DataFrame:
     """A line for each replicate and parameter."""
     row, lines, emulator = problems.ROWS[number], [], None
     warnings.simplefilter("ignore", bc.CalibrationWarning)
@@ -37,7 +40,7 @@ def fits(number: int, method: str, seed: int) -> pd.DataFrame:
         "measure": row.measure,
         "progress": False,
     }
-    for replicate in range(row.replicates):
+    for replicate in range(replicates):
         rng = np.random.default_rng([seed, number, replicate])
         table, target = problems.physical(row, rng)
         simulator = row.simulator
@@ -68,12 +71,19 @@ def _deviance(table: dict[str, np.ndarray], p: np.ndarray) -> float:
     return -2 * np.sum(xlogy(table["y"], p) + xlogy(table["n"] - table["y"], 1 - p))
 
 
-def kept(folder: Path, number: int, method: str, seed: int) -> pd.DataFrame:
+def kept(folder: Path, number: int, method: str, seed: int, replicates: int) -> pd.DataFrame:
     path = folder / f"{seed}-{number}-{method}.csv"
-    if not path.exists():
+    if not path.exists() or pd.read_csv(path).replicate.nunique() < replicates:
         folder.mkdir(parents=True, exist_ok=True)
-        fits(number, method, seed).to_csv(path, index=False)
-    return pd.read_csv(path)
+        fits(number, method, seed, replicates).to_csv(path, index=False)
+    return pd.read_csv(path).query("replicate < @replicates")
+
+
+def both(number: int, seed: int, share: float) -> list[pd.DataFrame]:
+    """`likelihood` has the first quarter of the default's replicates."""
+    count = problems.ROWS[number].replicates * share
+    counts = {"bayes": math.ceil(count), "likelihood": math.ceil(count / 4)}
+    return [kept(OUT / "scoreboard", number, method, seed, n) for method, n in counts.items()]
 
 
 def figures(found: pd.DataFrame) -> dict[str, float]:
@@ -83,6 +93,7 @@ def figures(found: pd.DataFrame) -> dict[str, float]:
     on_bound = (abs(target - 0.5) > 0.5 - 1e-6).groupby(found.replicate).transform("any")
     held = (miss < 1e-6).groupby(found.replicate).transform("all") | (found.at_boundary == 1)
     return {
+        "replicates": found.replicate.nunique(),
         "error": np.mean(error**2) ** 0.5,
         "width": np.mean(found.upper - found.lower),
         "half": target.between(found.lower50, found.upper50)[~on_bound].mean(),
@@ -95,42 +106,59 @@ def figures(found: pd.DataFrame) -> dict[str, float]:
     }
 
 
-def line(row: problems.Row, ours: dict[str, float], plain: dict[str, float]) -> dict[str, object]:
+def beside(ours: pd.DataFrame, other: pd.DataFrame) -> dict[str, float]:
+    """Our figures over the other's, on the replicates that both have; and the other's coverage."""
+    same, theirs = figures(ours[ours.replicate.isin(other.replicate)]), figures(other)
+    ratios = {name: same[name] / theirs[name] for name in ("error", "width", "score")}
+    return ratios | {"cover": theirs["cover"]}
+
+
+def percent(share: float) -> str:
+    return "" if np.isnan(share) else f"{share:.0%}"
+
+
+def line(row: problems.Row, ours: dict[str, float]) -> dict[str, object]:
     return {
-        "simulator, design, nature, measure, source": problems.label(row) + " *" * row.held_out,
-        "error": f"{ours['error']:.3f} ({plain['error']:.3f})",
-        "width": f"{ours['width']:.3f} ({plain['width']:.3f})",
-        "50% cover": f"{ours['half']:.0%} ({plain['half']:.0%})",
-        "95% cover": f"{ours['cover']:.0%} ({plain['cover']:.0%})",
-        "score": f"{ours['score']:.3f} ({plain['score']:.3f})",
+        "simulator, design, nature, measure, source": problems.label(row) + " †" * row.held_out,
+        "replicates": ours["replicates"],
+        "error": f"{ours['error']:.3f}",
+        "width": f"{ours['width']:.3f}",
+        "50% cover": percent(ours["half"]),
+        "95% cover": percent(ours["cover"]),
+        "score": f"{ours['score']:.3f}",
         "SD / error": f"{ours['sd']:.2f}",
-        "rejected": f"{ours['rejected']:.0%}" if row.misfit == "right" and not row.runs else "",
+        "rejected": f"{ours['rejected']:.1%}" if row.misfit == "right" and not row.runs else "",
         "on a bound": f"{ours['bound']:.0%} of {ours['on_bound']}" if ours["on_bound"] else "",
+    }
+
+
+def cells(name: str, found: dict[str, float]) -> dict[str, object]:
+    return {
+        f"error, width, score over {name}": "{error:.2f}, {width:.2f}, {score:.2f}".format(**found),
+        f"{name} 95% cover": percent(found["cover"]),
     }
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("rows", nargs="*", type=int, default=range(len(problems.ROWS)))
+    parser.add_argument("--share", type=float, default=1.0)
     parser.add_argument("--seed", type=int, default=SEED)
     parser.add_argument("--baseline", type=Path)
     given, lines, ratios = parser.parse_args(), [], []
     with pool() as executor:
         tasks = {
-            number: [
-                executor.submit(kept, OUT / "scoreboard", number, method, given.seed)
-                for method in ("bayes", "likelihood")
-            ]
-            for number in given.rows
+            number: executor.submit(both, number, given.seed, given.share) for number in given.rows
         }
-        for number, pair in tasks.items():
-            ours, plain = (figures(task.result()) for task in pair)
-            lines.append(line(problems.ROWS[number], ours, plain))
+        for number, task in tasks.items():
+            ours, plain = task.result()
+            lines.append(line(problems.ROWS[number], figures(ours)))
+            lines[-1] |= cells("`likelihood`'s", beside(ours, plain))
             if given.baseline:
-                other = figures(pd.read_csv(given.baseline / f"{given.seed}-{number}-bayes.csv"))
-                ratios.append(ours["score"] / other["score"])
-                lines[-1]["baseline's cover"] = f"{other['cover']:.0%}"
-                lines[-1]["score / baseline's"] = f"{ratios[-1]:.2f}"
+                path = given.baseline / f"{given.seed}-{number}-bayes.csv"
+                lines[-1] |= cells("the baseline's", found := beside(ours, pd.read_csv(path)))
+                ratios.append(found["score"])
+            print(number, *lines[-1].values(), sep=" | ", file=sys.stderr, flush=True)
     print(markdown(lines))
     if ratios:
         print(f"\nScore over the baseline's: {gmean(ratios):.2f}, and at worst {max(ratios):.2f}.")

@@ -1,6 +1,6 @@
 """Whole calibrations, one GP fit and the whole command, each beside its peer in the same run.
 
-    python benchmarks/speed.py [warm] [gp] [command] [edit] [calls] [propose] [rate]
+    python benchmarks/speed.py [warm] [studies] [gp] [command] [edit] [calls] [propose] [rate]
 
 It runs on JAX's default device. Run nothing else meanwhile.
 """
@@ -75,8 +75,9 @@ def columns(given: dict) -> list[np.ndarray]:
     return [part for table in tables for part in (table[:, :-1], table[:, -1])]
 
 
-def warm() -> None:
-    rows, peer_total, totals = [], 0.0, {"paper": 0.0, "bayes": 0.0}
+def warm(methods: tuple[str, ...] = ("bayes",)) -> float:
+    """Gives the peer's time over all four sizes."""
+    rows, peer_total, totals = [], 0.0, dict.fromkeys(methods, 0.0)
     for name, points, runs, count in SIZES:
         sets = [problem_tables(name, points, runs, 7000 + i)[0] for i in range(count + 1)]
         truth = np.array([*PROBLEMS[name].truth.values()])
@@ -90,7 +91,7 @@ def warm() -> None:
         )
         row = {"size": f"{points}, {runs}", "scikit-learn": f"{peer:.1f} s, error {error}"}
         peer_total += peer
-        for method in ("paper", "bayes"):
+        for method in methods:
             fits = [timed(bc.calibrate, **given, method=method, progress=False) for given in sets]
             ours, error = summed([(t, np.array([*fit.estimate.values()])) for t, fit in fits[1:]])
             totals[method] += ours
@@ -101,6 +102,13 @@ def warm() -> None:
     print(markdown(rows), flush=True)
     for method, total in totals.items():
         print(f"A fit at all four sizes, {method}: {total:.2f} s, {peer_total / total:.0f}×")
+    return peer_total
+
+
+def studies() -> None:
+    """`warm` for both methods, and then a study's replicate at the same sizes."""
+    peer = warm(methods := ("paper", "bayes"))
+    for method in methods:
         seconds = 0.0
         for name, points, runs, _ in SIZES:
             study = functools.partial(
@@ -108,9 +116,7 @@ def warm() -> None:
             )
             study(replicates=1)
             seconds += timed(study, replicates=STUDY_REPLICATES)[0] / STUDY_REPLICATES
-        print(
-            f"A replicate at all four sizes, {method}: {seconds:.2f} s, {peer_total / seconds:.0f}×"
-        )
+        print(f"A replicate at all four sizes, {method}: {seconds:.2f} s, {peer / seconds:.0f}×")
 
 
 def gp() -> None:
@@ -266,7 +272,7 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore")
     bc.enable_cache(False)  # so that the times to compile are real
     print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}, {os.cpu_count()} cores")
-    parts = {part.__name__: part for part in (gp, rate, command, edit, warm, propose, calls)}
+    parts = {part.__name__: part for part in (gp, rate, command, edit, studies, propose, calls)}
     for chosen in sys.argv[1:] or parts:
-        parts[chosen]()
+        (parts | {"warm": warm})[chosen]()
         sys.stdout.flush()

@@ -66,17 +66,20 @@ def laplace(inputs, outcomes, trials, kernel, points, intercept_sd=0.0, poisson=
     return Laplace(unseen @ weights, covariance, peak - 0.5 * np.linalg.slogdet(precision)[1])
 
 
-def log_term_of(physical, eta, simulator, measure):
-    """The default's term for one parameter and a given η̂, and the minima of its loss."""
+def log_term_of(physical, eta, simulator, measure, method="bayes"):
+    """A method's term for one parameter and a given η̂, and the minima of its loss."""
     from binarycal._inference import engine
     from binarycal._inference.domain import Domain
     from binarycal._inference.expansion import find_lowest
-    from binarycal._inference.methods import Method, make_losses
+    from binarycal._inference.methods import METHODS, make_losses
     from binarycal._inference.surfaces import Observations
     from binarycal._inference.term import LogTerm
 
-    method, domain = Method(measure=measure), Domain.cube(1)
+    method, domain = METHODS[method](measure=measure), Domain.cube(1)
     losses = make_losses(method.criterion(), Observations(physical), eta, 1.0, np.inf)
-    lowest = find_lowest(losses.loss, simulator, domain)
-    term = engine.term_at(lowest.best, losses, simulator, domain, method, engine.in_turn)
-    return LogTerm(term, simulator.at(losses.loss.nodes, losses.loss.weights)), lowest.minima.theta
+    loss = losses.pilot
+    for _ in range(2):
+        lowest = find_lowest(loss, simulator, domain)
+        term = engine.term_at(lowest.best, losses, simulator, domain, method, engine.in_turn)
+        loss = term.loss
+    return LogTerm(term, simulator.at(loss.nodes, loss.weights)), lowest.minima.theta

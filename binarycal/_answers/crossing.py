@@ -91,7 +91,7 @@ class Crossing(Question):
                 "The function works only at the table's own settings, so it has no curve to "
                 "follow. Define it between them too, or use derive."
             )
-        box, targets = fitted.experiment.parameters, fitted.losses().targets
+        box = fitted.experiment.parameters
         thetas = box.snapped(np.vstack([fitted.estimate, theta]))
         normals = np.random.default_rng(fitted.settings.seed).standard_normal((len(thetas), PATH))
 
@@ -102,10 +102,7 @@ class Crossing(Question):
                 theta=thetas,
                 normals=normals,
                 simulator=simulator.on_cube(),
-                best=box.snapped(fitted.best),
-                targets=targets,
-                likelihood=FAMILIES[fitted.settings.family],
-                by_precision=fitted.method.trusts_simulator,
+                term=fitted.term,
             )
             if np.isnan(plain).all(axis=1).any():
                 raise InputError(

@@ -100,9 +100,13 @@ class Calibration(Result):
     def interval(self, level: float = LEVEL) -> pd.DataFrame:
         """A frame of each parameter's `lower` and `upper` end at this `level`.
 
-        The tails are equal. An end that does not exist is NaN.
+        The tails are equal, but an interval reaches the end of a range where the posterior piles
+        up against it. An end that does not exist is NaN.
         """
         _, _, lower, upper = self._fitted.figures(check_level(level))
+        if level == self._record.level:  # a saved fit keeps the interval that it was saved with
+            stored = [(each.lower, each.upper) for each in self._record.parameters.values()]
+            lower, upper = np.array(stored, float).T
         return pd.DataFrame({"lower": lower, "upper": upper}, index=self._parameters.names)
 
     def correlation(self) -> pd.DataFrame:

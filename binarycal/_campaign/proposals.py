@@ -86,7 +86,7 @@ def _wave(fitted: Fitted, count: int, rng: np.random.Generator) -> Points:
     """Many runs: θ from the widened posterior, at the settings that it leans on."""
     term, controls = fitted.term, fitted.experiment.controls
     targets, variance = term.targets, np.maximum(term.loss.likelihood.variance(term.best.mean), 0)
-    lean = np.linalg.norm(term.axes.to_score, axis=0) * np.sqrt(variance)
+    lean = np.linalg.norm(term.scores.of_gap, axis=0) * np.sqrt(variance)
     share = targets.weights + lean / (lean.sum() + 1e-300)
     x = targets.nodes[rng.choice(len(share), count, p=share / share.sum())]
     theta = _plausible(fitted, count, WAVE_WIDENING, rng)

@@ -13,16 +13,16 @@ from binarycal._fitting.fitted import Fitted
 from binarycal._inference.domain import Domain
 from binarycal._inference.emulator import AtNodes, Nodes, Theta, Thetas
 from binarycal._inference.expansion import linearised
-from binarycal._inference.expected_covariance import ExpectedCovariance, OnMeasure, OnRows
+from binarycal._inference.expected_covariance import ExpectedCovariance
 from binarycal._inference.points import sobol_points
-from binarycal._inference.sandwich_axes import RANGE_PRECISION
+from binarycal._inference.scores import RANGE_PRECISION
 from binarycal._inference.simulators import Simulator
 from binarycal._latent.surface import Surface
 from binarycal._runtime.compiling import compiled
 
 Points = Float[np.ndarray, "points dim"]
 
-DRAWS, DIRECTIONS = 32, 64  # of the posterior, and of the emulator's error
+DRAWS, DIRECTIONS = 32, 24  # of the posterior, and of the emulator's error
 PLACES = 400  # about how many settings are considered, unless the user lists them
 MOST_VALUES = 101  # of one control
 LEAST_VARIANCE = 1e-3  # of the mean one: a setting where p is all but 0 is not worth the world
@@ -72,7 +72,10 @@ def trial_value(fitted: Fitted, settings: Points, with_prior: Container[str]) ->
         nodes, trials = np.vstack([nodes, places]), np.pad(trials, spare)
         weights = np.pad(weights, spare, constant_values=1.0)
     else:
-        node = np.linalg.norm(places[:, None] - nodes, axis=-1).argmin(axis=1)
+        distance: Any = fitted.losses().distance
+        nodes, weights = distance.nodes, distance.weights
+        node = _nearest(places, nodes)
+        trials = np.bincount(_nearest(targets.nodes, nodes), trials, len(nodes))
         worth *= (np.abs(places - 0.5) <= 0.501).all(axis=1)
 
     theta = inputs.parameters.snapped(_representative(fitted))
@@ -85,24 +88,28 @@ def trial_value(fitted: Fitted, settings: Points, with_prior: Container[str]) ->
         best=fitted.best,
         theta=theta,
     )
-    variance = term.loss.likelihood.variance(at.means + term.belief * (at.smoothed - at.means))
+    variance = term.loss.likelihood.variance(
+        at.means + term.discrepancy.belief * (at.smoothed - at.means)
+    )
     variance += LEAST_VARIANCE * variance.mean()
     sizes, axes = np.linalg.eigh(at.error)
-    shared: dict[str, Any] = {
-        "slopes": at.slopes,
-        "variance": variance,
-        "trials": trials,
-        "error": (axes * sizes.clip(0) ** 0.5)[:, -DIRECTIONS:],
-        "excess": np.asarray(_excess(fitted, targets, at.slopes[:, : len(targets.nodes)])),
-        "prior_precision": _prior_precision(fitted, with_prior),
-    }
-    expected: ExpectedCovariance
-    if fitted.weighs_rows:
-        contrast = 1 / variance if fitted.method.trusts_simulator else np.ones_like(variance)
-        expected = OnRows(**shared, contrast=contrast)
-    else:
-        expected = OnMeasure(**shared, nodes=nodes, weights=weights, latent=at.latent)
+    expected = ExpectedCovariance(
+        slopes=at.slopes,
+        variance=variance,
+        trials=trials,
+        measure=None if fitted.weighs_rows else (nodes, weights),
+        allowance=term.discrepancy.allowance,
+        belief=term.discrepancy.belief,
+        misfit=targets.weights @ term.discrepancy.curve**2,
+        error=(axes * sizes.clip(0) ** 0.5)[:, -DIRECTIONS:],
+        excess=np.asarray(_excess(fitted, term)),
+        prior_precision=_prior_precision(fitted, with_prior),
+    )
     return TrialValue(expected, theta, *(a.reshape(len(settings), -1) for a in (node, worth)))
+
+
+def _nearest(points: Points, nodes: Points) -> Int[np.ndarray, " points"]:
+    return np.linalg.norm(points[:, None] - nodes, axis=-1).argmin(axis=1)
 
 
 def _representative(fitted: Fitted) -> Points:
@@ -116,8 +123,7 @@ class _AtNodes(NamedTuple):
     means: Float[Array, "draws nodes"]
     slopes: Float[Array, "draws nodes parameters"]
     smoothed: AtNodes
-    latent: Float[Array, "nodes nodes"]  # the covariance of η̂'s latent values
-    error: Float[Array, "nodes nodes"]  # that of the simulator at θ̂
+    error: Float[Array, "nodes nodes"]  # the covariance of the simulator at θ̂
 
 
 def _at_nodes(
@@ -131,16 +137,15 @@ def _at_nodes(
 ) -> _AtNodes:
     curve = simulator.at(nodes, weights)
     means, slopes = jax.vmap(lambda each: linearised(curve, domain, each))(theta)
-    latent = eta.latent_covariance(nodes, nodes)
-    return _AtNodes(means, slopes, eta(nodes), latent, curve.covariance(best))
+    return _AtNodes(means, slopes, eta(nodes), curve.covariance(best))
 
 
-def _excess(fitted: Fitted, targets: Any, slopes: Float[np.ndarray, "draws nodes dim"]) -> float:
+def _excess(fitted: Fitted, term: Any) -> float:
     """The noise so far over that of independent trials, in the mean over directions."""
     if fitted.experiment.physical.clusters is None:
         return 1.0
-    plain = fitted.losses(clustered=False).targets
-    real, least = (np.mean(slopes.swapaxes(1, 2) @ t.noise @ slopes, 0) for t in (targets, plain))
+    plain, slope = fitted.losses(clustered=False).targets, term.best.slope
+    real, least = (slope.T @ each.noise @ slope for each in (term.targets, plain))
     inverse = np.linalg.pinv(least, 1e-9, hermitian=True)
     return max(float(np.trace(inverse @ real) / max(np.trace(inverse @ least), 1)), 1.0)
 

@@ -5,7 +5,7 @@ import textwrap
 from collections.abc import Iterator
 
 from binarycal._text import IN_SHELL, for_reader, printable, quoted
-from binarycal._verdicts.record import Record, TableSize
+from binarycal._verdicts.record import DOUBT_LEVEL, MISFIT_LEVEL, Record, TableSize
 
 _REUSED = {
     "emulator": "The earlier result's emulator was reused. Its physical observations were not.",
@@ -58,7 +58,10 @@ def remarks(record: Record) -> list[str]:
     lines += _layout(record)
     if record.l2_distance is not None:
         scale = record.settings.outcome_family.quantity
-        lines.append(f"L2 distance {record.l2_distance:.3g} (root mean square gap in {scale}).")
+        lines.append(
+            f"L2 distance {record.l2_distance:.3g} (root mean square gap in {scale})."
+            + _beside_noise(record.diagnostics.misfit_p_value)
+        )
     if record.function and record.function.reason:
         most = max(figures.emulator_share or 0 for figures in record.parameters.values()) + 0.005
         carried = f"The emulator's error is carried, and makes up at most {most:.0%} of a variance"
@@ -87,6 +90,15 @@ def remarks(record: Record) -> list[str]:
     elif not record.has_posterior:
         lines.append("The paper's interval leaves out the emulator's error, so it is too narrow.")
     return lines
+
+
+def _beside_noise(p_value: float | None) -> str:
+    if p_value is None:
+        return ""
+    if p_value < MISFIT_LEVEL:
+        return f" That is more than noise would give (p < {MISFIT_LEVEL})."
+    verdict = "seldom gives" if p_value < DOUBT_LEVEL else "could give"
+    return f" Noise alone {verdict} as much (p = {p_value:.2g})."
 
 
 def _layout(record: Record) -> Iterator[str]:

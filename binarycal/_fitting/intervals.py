@@ -23,9 +23,18 @@ class Figures(NamedTuple):
 def from_draws(
     box: Box, estimate: Values, draws: Float[np.ndarray, "draws parameters"], level: float = LEVEL
 ) -> Figures:
-    ends = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0)
     sd = box.from_unit(draws).std(axis=0, ddof=1)
-    return Figures(box.from_unit(estimate), sd, *box.from_unit(ends))
+    return Figures(box.from_unit(estimate), sd, *box.from_unit(interval_ends(draws, level)))
+
+
+def interval_ends(
+    draws: Float[np.ndarray, "draws parameters"], level: float = LEVEL
+) -> Float[np.ndarray, "2 parameters"]:
+    """Equal tails on the cube. A tail that is denser than the interval is taken into it."""
+    tail = (1 - level) / 2
+    lower, upper = np.quantile(draws, [tail, 1 - tail], axis=0)
+    room = tail * (upper - lower)
+    return np.array([np.where(lower < room, 0.0, lower), np.where(1 - upper < room, 1.0, upper)])
 
 
 def from_normal(

@@ -108,7 +108,7 @@ def method_of(
 ) -> Method:
     return METHODS[settings.method](
         likelihood=FAMILIES[settings.family],
-        measure=experiment.controls.measure(settings.measure),
+        measure=experiment.measured.measure(settings.measure),
         rank=settings.rank,
         emulator=settings.emulator,
         draws=settings.draws,

@@ -11,12 +11,14 @@ from jaxtyping import Array, Float
 
 from binarycal._fitting.fitted import Fitted
 from binarycal._fitting.simulators import quantiles
+from binarycal._inference.bands import band_reach
 from binarycal._inference.curves import RunsCurve
 from binarycal._inference.domain import Domain
 from binarycal._inference.emulator import Nodes, Thetas
 from binarycal._inference.expansion import Objective
 from binarycal._inference.local_search import within
 from binarycal._inference.loss import Loss
+from binarycal._inference.methods import Criterion
 from binarycal._inference.simulators import Simulator
 from binarycal._inference.term import Term
 from binarycal._latent.data import scattered
@@ -27,13 +29,15 @@ Points = Float[np.ndarray, "points dim"]  # in the user's units
 
 BAND_DRAWS, TAIL_DRAWS = (256, 4096), 12  # the least and the most; and how many lie outside a band
 MOST_SDS = 4.0
+AT_ROWS = Criterion("observed")
 BLOCK = 64  # values of x or of θ in one call of a program
 BAND_POINTS = 1024  # at a time, which bounds the memory
 
 
 def physical_band(fitted: Fitted, x: Points, level: float) -> Band:
-    unit = fitted.experiment.controls.to_unit(x)
-    return fitted.unit * quantiles(fitted.eta, unit, np.tile(_ends(level), (len(x), 1))).T
+    unit, targets = fitted.experiment.controls.to_unit(x), fitted.losses(AT_ROWS, False).targets
+    reach = functools.partial(compiled(band_reach), fitted.eta, targets, _ends(level))
+    return fitted.unit * quantiles(fitted.eta, unit, in_blocks(reach, BLOCK, unit)).T
 
 
 def simulator_band(fitted: Fitted, x: Points, theta: Points, level: float) -> Band:
@@ -96,7 +100,7 @@ def _errors_given_data(fitted: Fitted, theta: Points) -> Callable[[Points, np.nd
 def _implied_errors(term: Term, simulator: Simulator, theta: Thetas) -> Thetas:
     """The noise in each of the sandwich's directions, in its SDs, if each θ were the true one."""
     gaps = term.best.mean - jax.vmap(simulator.at(term.loss.nodes, term.loss.weights))(theta)
-    return gaps @ term.axes.to_score.T / jnp.sqrt(term.axes.noise)
+    return gaps @ term.scores.of_gap.T / jnp.sqrt(term.scores.noise)
 
 
 def _with_scores(term: Term, simulator: Simulator, x: Nodes) -> Float[Array, "points parameters"]:
@@ -104,9 +108,9 @@ def _with_scores(term: Term, simulator: Simulator, x: Nodes) -> Float[Array, "po
     curve, best = simulator.at(term.loss.nodes, term.loss.weights), term.best.theta
     assert isinstance(curve, RunsCurve)
     points = jnp.hstack([x, jnp.tile(best, (len(x), 1))])
-    scores = term.axes.to_score * curve.slope(term.best.mean)
+    scores = term.scores.of_gap * curve.slope(term.best.mean)
     covariance = jax.vmap(lambda score: curve.covariance_with(best, score, points))(scores).T
-    variance = jnp.outer(curve.surface.latent_variance(points), term.axes.noise)
+    variance = jnp.outer(curve.surface.latent_variance(points), term.scores.noise)
     return covariance / jnp.sqrt(variance + 1e-30)
 
 

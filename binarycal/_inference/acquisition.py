@@ -62,7 +62,8 @@ def _effects(
 
     def on_log_density(theta: Array) -> Array:
         parts = term.parts(curve, theta)
-        slope = term.loss.sensitivity(curve, curve(theta), term.loss.values)
+        mean = curve(theta)
+        slope = term.loss.weighed(mean - term.loss.values) * curve.slope(mean)
         return curve.covariance_with(theta, slope / (parts.physical + parts.emulator), candidates)
 
     shape = jax.vmap(on_log_density)(plausible)

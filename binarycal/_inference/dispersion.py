@@ -97,8 +97,8 @@ def around_simulator(term: Term, pearson: Pearson) -> Dispersion:
     # η̂ follows the scatter, and so would make the most of a setting that lies near 0 or 1.
     variance = term.loss.likelihood.variance((targets.smoothed + best.mean) / 2)[rows]
     scale = jnp.where(used, jnp.sqrt(trials / variance), 0.0)
-    z = (targets.observed - best.mean)[rows] * scale
-    error = (best.error + jnp.diag(targets.moved))[rows][:, rows] * jnp.outer(scale, scale)
+    z = (targets.values - best.mean)[rows] * scale
+    error = best.error[rows][:, rows] * jnp.outer(scale, scale)
     squares = z**2 / (1 + jnp.diagonal(error))
     largest, second = jax.lax.top_k(squares, 2)[0]
     # One wild setting among many is a local misfit, or a slip, and no scatter.

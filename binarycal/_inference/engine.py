@@ -17,6 +17,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 from binarycal._inference.dispersion import Dispersion, around_simulator
 from binarycal._inference.domain import Domain
 from binarycal._inference.expansion import Lowest, expand, find_lowest
+from binarycal._inference.loss import QuasiDeviance
 from binarycal._inference.methods import Losses, Method, make_losses
 from binarycal._inference.prior import Prior
 from binarycal._inference.simulators import Emulated, Simulator
@@ -37,6 +38,7 @@ from binarycal._inference.term import Term, make_term
 
 Run = Callable[..., list[Any]]  # from stages that do not depend on each other, to their results
 State = TypeVar("State")
+Result = TypeVar("Result")
 
 
 def in_turn(*stages: partial) -> list[Any]:
@@ -93,9 +95,14 @@ def fit(
         )
         if not method.has_posterior and pearson is None:
             return _Compared(smooth, losses, None, None)
-        (lowest,) = run(partial(find_lowest, losses.loss, simulator, domain))
-        term = term_at(lowest.best, losses, simulator, domain, method, run)
-        return _Compared(smooth, losses, lowest, term)
+
+        def refine(loss: QuasiDeviance) -> tuple[QuasiDeviance, tuple[Lowest, Term]]:
+            (lowest,) = run(partial(find_lowest, loss, simulator, domain))
+            term = term_at(lowest.best, losses, simulator, domain, method, run)
+            return term.loss, (lowest, term)
+
+        # The loss depends on the residuals and the emulator's error at θ̂, so θ̂ is found twice.
+        return _Compared(smooth, losses, *_twice(refine, losses.pilot))
 
     found = compare(smooth)
     if pearson is not None and found.term is not None:
@@ -136,9 +143,17 @@ def term_at(
     run: Run,
 ) -> Term:
     """The data's term in the posterior, given the minimum of its loss."""
-    (expansion,) = run(partial(expand, losses.loss, simulator, domain, best))
-    allow_misfit = not method.trusts_simulator
-    return run(partial(make_term, losses.loss, losses.targets, expansion, allow_misfit))[0]
+    (expansion,) = run(partial(expand, losses.pilot, simulator, domain, best))
+    allow_misfit = method.criterion().allows_misfit
+    return run(partial(make_term, losses.targets, expansion, method.likelihood, allow_misfit))[0]
+
+
+def _twice(step: Callable[[State], tuple[State, Result]], start: State) -> Result:
+    """`lax.scan`, so that the step is compiled once; but in turn if its stages run one by one."""
+    if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(start)):
+        return step(step(start)[0])[1]
+    _, results = jax.lax.scan(lambda state, _: step(state), start, length=2)
+    return jax.tree.map(lambda each: each[-1], results)
 
 
 def _only_if(needed: Bool[Array, ""], compute: Callable[[], State], otherwise: State) -> State:

@@ -136,7 +136,8 @@ def posterior(
 ) -> Posterior:
     """The posterior of θ*: log prior − Δ / 2s², where Δ is the rise in the loss.
 
-    The temperature s² = Var(Δ) / 4Δ carries the physical noise and the emulator's error.
+    The loss is a quasi-deviance, which becomes the L2 distance as a misfit shows. The
+    temperature s² = Var(Δ) / 4 E(Δ) carries the physical noise and the emulator's error.
 
     First derivatives of `mean` and `covariance` reach both tables, and whatever the function or
     the prior closes over, by d E f = Cov(f, d log posterior). Held fixed are the

@@ -1,16 +1,15 @@
 """The covariance of θ* to expect after more physical trials, as a function of where they are made.
 
-At each posterior draw it is (V S⁻¹ V + prior precision)⁻¹, with the V and S of the fit's own loss.
+At each posterior draw it is (V S⁻¹ V + prior precision)⁻¹. V is the curvature that the fit's own
+loss would then have, and S the noise in its gradient.
 """
-
-import abc
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
-from binarycal._inference.emulator import AtNodes, Nodes
+from binarycal._inference.emulator import AtNodes, Nodes, Scalar
 from binarycal._inference.targets import balancing_weights
 from binarycal._latent import linalg
 
@@ -24,61 +23,41 @@ class ExpectedCovariance(eqx.Module):
     slopes: Float[Array, "draws nodes parameters"]  # of the simulator
     variance: AtDraws  # of one trial
     trials: AtNodes  # so far
+    measure: tuple[Nodes, AtNodes] | None  # None if the trials themselves weigh the settings
+    allowance: Scalar  # τ² so far
+    belief: Scalar  # in the misfit δ̂
+    misfit: Scalar  # its mean square
     error: Float[Array, "nodes directions"]  # a root of the emulator's covariance
-    excess: Float[Array, ""]  # of the noise, over that of independent trials
-    prior_precision: Float[Array, " parameters"]
-
-    @abc.abstractmethod
-    def _weighed(self, trials: AtNodes) -> tuple[AtDraws, Matrices]:
-        """Each node's weight in the loss, and the physical noise in the loss's gradient."""
-
-    def _sum(self, weights: AtDraws) -> Matrices:
-        return (self.slopes * weights[..., None]).swapaxes(1, 2) @ self.slopes
+    excess: Float[ArrayLike, ""]  # of the noise, over that of independent trials
+    prior_precision: Float[ArrayLike, " parameters"]
 
     def covariances(self, more: AtNodes) -> Matrices:
-        weights, noise = self._weighed(self.trials + more)
-        moved = (self.slopes * weights[..., None]).swapaxes(1, 2) @ self.error
-        noise = self.excess * noise + moved @ moved.swapaxes(1, 2)
-        return jax.vmap(self._covariance)(self._sum(weights), noise)
+        trials = self.trials + more + 1e-6
+        weights, roughness = trials / trials.sum(), jnp.zeros(())
+        if self.measure is not None:
+            nodes, masses = self.measure
+            information = trials * (masses @ self.variance.mean(axis=0))
+            weights, roughness = balancing_weights(nodes, information, nodes, masses)
+        # τ² is R² / N, and the part of R that is a real misfit grows as N does.
+        growth = trials.sum() / self.trials.sum()
+        allowance = self.allowance * (1 + self.belief * (growth - 1)) ** 2 / growth
+
+        def at_draw(slopes: Float[Array, "nodes parameters"], variance: AtNodes) -> linalg.Square:
+            precision = 1 / (variance / trials + allowance / weights)
+            seen = self.error.T * precision
+            root = linalg.whitener((inner := seen @ self.error) + linalg.identity(inner))
+            score = slopes.T * precision - (root @ (seen @ slopes)).T @ root @ seen
+            moved = score @ self.error
+            own = self.excess * variance / trials + roughness * self.misfit
+            return self._covariance(score @ slopes, score * own @ score.T + moved @ moved.T)
+
+        return jax.vmap(at_draw)(self.slopes, self.variance)
 
     def _covariance(self, curvature: linalg.Square, noise: linalg.Square) -> linalg.Square:
         ridge = (RIDGE * jnp.trace(noise) + 1e-100) * linalg.identity(noise)
         root = linalg.whitener(noise + ridge) @ curvature
-        root = linalg.whitener(root.T @ root + jnp.diag(self.prior_precision))
+        root = linalg.whitener(root.T @ root + jnp.diag(jnp.asarray(self.prior_precision)))
         return root.T @ root
-
-
-class OnRows(ExpectedCovariance):
-    """The loss weighs settings by their trials: the likelihood, or the observed measure."""
-
-    contrast: AtDraws  # the loss's `contrast_slope`
-
-    def _weighed(self, trials: AtNodes) -> tuple[AtDraws, Matrices]:
-        return trials * self.contrast, self._sum(trials * self.contrast**2 * self.variance)
-
-
-class OnMeasure(ExpectedCovariance):
-    """The measure is fixed, and the trials change only the noise of `debiased_targets`."""
-
-    nodes: Nodes
-    weights: AtNodes
-    latent: linalg.Square  # the covariance of η̂'s latent values so far
-
-    def _weighed(self, trials: AtNodes) -> tuple[AtDraws, Matrices]:
-        variance, tiny = self.variance.mean(axis=0), 1e-9
-        balance = balancing_weights(self.nodes, self.weights, trials * (self.weights @ variance))
-        root = jnp.sqrt((trials - self.trials) * variance + tiny)
-        inner = root[:, None] * self.latent * root + linalg.identity(self.latent)
-        seen = linalg.whitener(inner) @ (root[:, None] * self.latent)
-        shortfall = jnp.outer(self.weights, self.weights) - jnp.outer(balance, balance)
-        between = variance[:, None] * (self.latent - seen.T @ seen) * variance * shortfall
-        # With few settings that part can be negative in a weak direction, which is no real gain.
-        sizes, axes = jax.vmap(linalg.spectrum)(
-            self.slopes.swapaxes(1, 2) @ (between @ self.slopes)
-        )
-        noise = axes * jnp.maximum(sizes, 0.0)[:, None] @ axes.swapaxes(1, 2)
-        noise += self._sum(balance**2 * variance / (trials + tiny) + 0 * self.variance)
-        return self.weights + 0 * self.variance, noise
 
 
 def expected_covariances(expected: ExpectedCovariance, more: AtNodes) -> Matrices:

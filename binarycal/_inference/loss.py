@@ -1,118 +1,135 @@
 """The losses that a simulator's curve can have against values at nodes."""
 
-import abc
+from dataclasses import replace
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from binarycal._inference.curves import Curve
-from binarycal._inference.dependence import widening
-from binarycal._inference.emulator import AtNodes, Matrix, Nodes, Scalar, Slopes
+from binarycal._inference.emulator import AtNodes, NodeCovariance, Nodes, Scalar
 from binarycal._inference.targets import Targets
+from binarycal._latent import linalg
 from binarycal._latent.likelihoods import Likelihood
 
 
-class Loss(eqx.Module):
-    """Σ weights (b(p) − 2 values c(p)), less the same at p = `base`.
-
-    It is linear in the noisy `values`, so its own noise is known. A base near the values keeps the
-    sum small, and so precise.
-    """
+class SquaredError(eqx.Module):
+    """The squared L2 distance, Σ weights (values − p)²."""
 
     nodes: Nodes
     weights: AtNodes
     values: AtNodes
-    base: AtNodes
     likelihood: Likelihood
 
     def of(self, mean: AtNodes) -> Scalar:
-        return self.rise(mean, self.base, self.values)
-
-    @abc.abstractmethod
-    def rise(self, mean: AtNodes, base: AtNodes, values: AtNodes) -> Scalar:
-        """The loss of predicting `mean`, less that of predicting `base`."""
-
-    @abc.abstractmethod
-    def contrast_slope(self, mean: AtNodes) -> AtNodes:
-        """c′(p). To second order, the loss rises by Σ weights c′ gap²."""
-
-    @abc.abstractmethod
-    def sensitivity(self, curve: Curve, mean: AtNodes, values: AtNodes) -> AtNodes:
-        """Half the loss's derivative with respect to the emulator's latent values."""
-
-    @abc.abstractmethod
-    def rise_noise(self, targets: Targets, mean: AtNodes, base: AtNodes, floor: Scalar) -> Scalar:
-        """A quarter of the variance of `rise` over the physical data.
-
-        It is that of a rise of at least `floor`, so that it does not vanish at `base`.
-        """
-
-    def score_noise(self, targets: Targets, mean: AtNodes, slope: Slopes) -> Matrix:
-        """A quarter of the covariance of the loss's gradient: the paper's W / n."""
-        contrasts = slope.T * self.contrast_slope(mean)
-        return contrasts @ targets.noise @ contrasts.T
+        return self.weights @ (mean - self.values) ** 2
 
 
-class SquaredError(Loss):
-    """Σ weights (values − p)²: b(p) = p² and c(p) = p."""
+class Step(eqx.Module):
+    """From the curve `base` to another."""
 
-    def rise(self, mean: AtNodes, base: AtNodes, values: AtNodes) -> Scalar:
-        return self.weights @ ((mean - base) * (mean + base - 2 * values))
-
-    def contrast_slope(self, mean: AtNodes) -> AtNodes:
-        return jnp.ones_like(mean)
-
-    def sensitivity(self, curve: Curve, mean: AtNodes, values: AtNodes) -> AtNodes:
-        return self.weights * (mean - values) * curve.slope(mean)
-
-    def rise_noise(self, targets: Targets, mean: AtNodes, base: AtNodes, floor: Scalar) -> Scalar:
-        gap = mean - base
-        return jnp.maximum(gap @ targets.noise @ gap, 0.0) + floor * jnp.trace(targets.noise)
+    size: Scalar  # the rise in the loss, if the data lay on `base`
+    contrast: AtNodes  # the rise falls by twice this for each unit of the data's residual
+    plain_size: Scalar  # `size`, if the emulator's error were no excuse
+    pull: AtNodes  # half the derivative of `size` in the curve
 
 
-class Deviance(Loss):
-    """−2 log likelihood a trial: c is the family's link, and b twice its cumulant there."""
+class QuasiDeviance(eqx.Module):
+    """Σ 2 n ∫ (p − y) / (v(p) + k) dp, from the curve `base` (Wedderburn 1974).
 
-    def _contrast(self, mean: AtNodes, base: AtNodes) -> AtNodes:
-        return self.likelihood.link(mean) - self.likelihood.link(base)
+    A node has n trials with the share y, v is the variance of one, and k = n τ² / weight. With
+    τ = 0 this is the deviance, and for a large τ it is the squared L2 distance over τ².
 
-    def rise(self, mean: AtNodes, base: AtNodes, values: AtNodes) -> Scalar:
-        after, before = (self.likelihood.cumulant(self.likelihood.link(m)) for m in (mean, base))
-        return 2 * self.weights @ (after - before - values * self._contrast(mean, base))
+    An emulator errs by a smooth curve of a few likely shapes, which the data can tell from a
+    change of θ. So its covariance E joins the nodes' own variances D = (v + k) / n, as in
+    generalised least squares: in their SDs, gaps are weighed by (I + D^-½ E D^-½)⁻¹.
+    """
 
-    def contrast_slope(self, mean: AtNodes) -> AtNodes:
-        return 1 / jnp.maximum(self.likelihood.variance(mean), 1e-6)
+    nodes: Nodes
+    weights: AtNodes  # the trials
+    values: AtNodes
+    base: AtNodes
+    added: AtNodes  # k
+    mixing: NodeCovariance  # (I + D^-½ E D^-½)⁻¹
+    likelihood: Likelihood
 
-    def sensitivity(self, curve: Curve, mean: AtNodes, values: AtNodes) -> AtNodes:
-        middle = jnp.maximum(
-            (mean + values) / 2, 1e-12
-        )  # a tiny mean makes an error look boundless
-        slope = curve.slope(middle) / jnp.maximum(self.likelihood.variance(middle), 1e-12)
-        return self.weights * (mean - values) * slope
+    @classmethod
+    def around(
+        cls,
+        base: AtNodes,
+        error: NodeCovariance | None,
+        targets: Targets,
+        allowance: Scalar,
+        likelihood: Likelihood,
+    ) -> "QuasiDeviance":
+        """`allowance` is τ², and `error` is E, or None for an exact simulator."""
+        trials = targets.trials
+        added = allowance * trials / jnp.where(trials > 0, targets.weights, 1.0)
+        plain = jnp.eye(len(base), dtype=base.dtype)
+        loss = cls(targets.nodes, trials, targets.values, base, added, plain, likelihood)
+        if error is None:
+            return loss
+        scaled = loss.root[:, None] * error * loss.root
+        rounding = 100 * jnp.finfo(base.dtype).eps * jnp.diagonal(scaled)
+        whitener = linalg.whitener(scaled + jnp.diag(1 + rounding))
+        return replace(loss, mixing=whitener.T @ whitener)
 
-    def rise_noise(self, targets: Targets, mean: AtNodes, base: AtNodes, floor: Scalar) -> Scalar:
-        """The simulator is taken as right, so that an exact one gives Bayes' rule."""
-        expected = jnp.maximum(self.rise(mean, base, base), 0.0) + floor
-        return self._excess(targets, self._contrast(mean, base)) * expected / targets.trials.sum()
+    @property
+    def root(self) -> AtNodes:
+        """D^-½ at `base`."""
+        least = jnp.finfo(self.base.dtype).eps
+        return self._root(1 / (self.likelihood.variance(self.base) + self.added + least))
 
-    def _excess(self, targets: Targets, contrast: Float[Array, " nodes"]) -> Scalar:
-        """The variance of the rise, over that for independent trials whose noise is known."""
-        return widening(targets.freedom)
+    def _root(self, curvature: AtNodes) -> AtNodes:
+        return jnp.sqrt(jnp.where(self.weights > 0, self.weights, 1e-30) * curvature)
 
-    def score_noise(self, targets: Targets, mean: AtNodes, slope: Slopes) -> Matrix:
-        curvature = slope.T * self.weights * self.contrast_slope(mean) @ slope
-        return curvature * widening(targets.freedom) / targets.trials.sum()
+    def weighed(self, gaps: Float[Array, "*many nodes"]) -> Float[Array, "*many nodes"]:
+        """(D + E)⁻¹ gaps, at `base`."""
+        return (gaps * self.root) @ self.mixing * self.root
+
+    def unexplained(self, residuals: AtNodes) -> AtNodes:
+        """What is left of them once the emulator's error has taken its share."""
+        return (residuals * self.root) @ self.mixing / self.root
+
+    def step(self, mean: AtNodes) -> Step:
+        gap = mean - self.base
+        slope, curvature = secants(self.likelihood, self.base, mean, self.added)
+        root = self._root(curvature)
+        mixed = (root * gap) @ self.mixing
+        return Step(
+            size=mixed @ (root * gap),
+            contrast=self.weights * slope * gap,
+            plain_size=jnp.sum((root * gap) ** 2),
+            pull=root * mixed,
+        )
+
+    def rise(self, step: Step) -> Scalar:
+        return step.size - 2 * self.unexplained(self.values - self.base) @ step.contrast
+
+    def of(self, mean: AtNodes) -> Scalar:
+        return self.rise(self.step(mean))
 
 
-class ClusteredDeviance(Deviance):
-    """The deviance, with the noise that the clusters show in place of the likelihood's own."""
+Loss = SquaredError | QuasiDeviance
 
-    def _excess(self, targets: Targets, contrast: Float[Array, " nodes"]) -> Scalar:
-        plain = targets.information / targets.trials.sum() ** 2
-        tiny = 1e-12  # at θ̂ it is 0/0, and blends into the average
-        noise = contrast @ targets.noise @ contrast + tiny * jnp.trace(targets.noise)
-        return noise / ((contrast**2 + tiny) @ plain)
 
-    def score_noise(self, targets: Targets, mean: AtNodes, slope: Slopes) -> Matrix:
-        return Loss.score_noise(self, targets, mean, slope)
+def secants(
+    likelihood: Likelihood, start: AtNodes, end: AtNodes, added: AtNodes | float
+) -> tuple[AtNodes, AtNodes]:
+    """∫ dp / (v + k) over the gap, and 2 ∫ (p − start) dp / (v + k) over its square.
+
+    Both tend to 1 / (v + k) as the gap closes. The variance is v = p − κp², where κ is 1 for
+    trials and 0 for counts, so v + k = (p + ε)(1 + κε − κp), and both integrals are logarithms.
+    """
+    bend, least = 1 - likelihood.variance(jnp.ones((), start.dtype)), jnp.finfo(start.dtype).eps
+    margin = 2 * added / (1 + jnp.sqrt(1 + 4 * bend * added)) + least
+    sides = jnp.stack([jnp.ones_like(bend), -bend])[:, None]  # successes, then failures
+    room = jnp.array([[0], [1]], start.dtype) + sides * start + margin
+    ratio = sides * (end - start) / room
+    small = abs(ratio) < least ** (1 / 7)  # where the logarithm would lose digits
+    t, safe = jnp.where(small, ratio, 0.0), jnp.where(small, 1.0, ratio)
+    series = 1 - t * (2 / 3 - t * (1 / 2 - t * (2 / 5 - t / 3)))
+    log = jnp.log(jnp.maximum(1 + safe, margin / room)) / safe
+    slope = jnp.where(small, 1 - t * series / 2, log)
+    curvature = jnp.where(small, series, 2 * (1 - log) / safe)
+    scale = abs(sides) / room / (1 + 2 * bend * margin)
+    return jnp.sum(scale * slope, axis=0), jnp.sum(scale * curvature, axis=0)

@@ -6,8 +6,9 @@ import equinox as eqx
 from jaxtyping import Array, Float
 
 from binarycal._inference.choices import DRAWS, Rank
+from binarycal._inference.discrepancy import allowance_for
 from binarycal._inference.emulator import AtNodes, Nodes, Scalar
-from binarycal._inference.loss import ClusteredDeviance, Deviance, Loss, SquaredError
+from binarycal._inference.loss import QuasiDeviance, SquaredError
 from binarycal._inference.nodes import integration_nodes
 from binarycal._inference.points import Measure
 from binarycal._inference.sizes import node_count, uses_network
@@ -20,7 +21,7 @@ from binarycal._inference.surface_models import (
     SurfaceModel,
 )
 from binarycal._inference.surfaces import Observations, Runs, divided
-from binarycal._inference.targets import Targets, debiased_targets
+from binarycal._inference.targets import Targets, make_targets
 from binarycal._inference.tuning import Tuning
 from binarycal._latent.data import Data
 from binarycal._latent.likelihoods import BINOMIAL, Likelihood
@@ -32,71 +33,64 @@ LIKELIHOOD_ROWS = 1152  # beyond this, neighbouring rows are pooled
 class Losses(NamedTuple):
     """What the physical data ask of a simulator."""
 
-    loss: Loss  # that the posterior is made from
-    targets: Targets  # its values, with their noise
+    targets: Targets
+    pilot: QuasiDeviance  # the posterior's loss, before anything is known of the simulator
     distance: SquaredError  # from η̂, under the measure
     trials: Float[Array, ""]  # as independent ones
 
 
 class Criterion(eqx.Module):
-    """The L2 distance under a measure, from debiased values."""
+    """The L2 distance under a measure."""
 
     measure: Measure
-    fineness: int = eqx.field(default=1, static=True)  # the distance's nodes, over the loss's
+    fineness: int = eqx.field(default=1, static=True)  # of the nodes of the reported distance
+
+    allows_misfit: ClassVar[bool] = True
 
     def loss_measure(self) -> Measure:
         return self.measure
 
-    def loss_kind(self, clustered: bool) -> type[Loss]:
-        return SquaredError
-
-    def most_nodes(self, rows: int, controls: int) -> int:
-        return node_count(rows, controls)
-
     def size(self, rows: int, controls: int) -> int:
-        """About how many nodes the loss has, for a table of this many rows."""
-        measure, most = self.loss_measure(), self.most_nodes(rows, controls)
-        if isinstance(measure, str):
-            return min(rows, most) if measure == "observed" else most
-        return len(measure.nodes)
+        """How many nodes the loss has, for a table of this many rows."""
+        strata = 0 if isinstance(self.measure, str) else len(self.measure.nodes)
+        return min(rows, max(node_count(rows, controls) * 9 // 8, strata))
 
 
 class LikelihoodCriterion(Criterion):
     """The deviance of the rows. The measure serves only the distance that is reported."""
 
+    allows_misfit: ClassVar[bool] = False
+
     def loss_measure(self) -> Measure:
         return "observed"
 
-    def loss_kind(self, clustered: bool) -> type[Loss]:
-        return ClusteredDeviance if clustered else Deviance
-
-    def most_nodes(self, rows: int, controls: int) -> int:
-        return LIKELIHOOD_ROWS
+    def size(self, rows: int, controls: int) -> int:
+        return min(rows, LIKELIHOOD_ROWS)
 
 
 def loss_nodes(criterion: Criterion, data: Data) -> tuple[Nodes, AtNodes]:
-    return integration_nodes(
-        data, criterion.loss_measure(), criterion.most_nodes(*data.inputs.shape)
-    )
+    return integration_nodes(data, "observed", criterion.size(*data.inputs.shape))
 
 
 def make_losses(
     criterion: Criterion, table: Observations, eta: Surface, divisor: Scalar, freedom: Scalar
 ) -> Losses:
     """The rows count for 1 / `divisor` of their trials, an estimate with this `freedom`."""
-    data, clusters = divided(table.data, divisor), table.clusters
+    data, clusters, likelihood = divided(table.data, divisor), table.clusters, eta.likelihood
     if clusters is not None:
         clusters = clusters._replace(
             outcomes=clusters.outcomes / divisor, trials=clusters.trials / divisor
         )
-    measure, count = criterion.loss_measure(), criterion.most_nodes(*data.inputs.shape)
-    targets = debiased_targets(data, eta, measure, count, freedom, clusters)
-    kind = criterion.loss_kind(clustered=clusters is not None)
-    loss = kind(targets.nodes, targets.weights, targets.values, targets.smoothed, eta.likelihood)
+    measure, count = criterion.loss_measure(), criterion.size(*data.inputs.shape)
+    targets = make_targets(data, eta, measure, count, freedom, clusters)
+    allowance = allowance_for(1.0, likelihood.variance(targets.smoothed), targets)
+    pilot = QuasiDeviance.around(
+        targets.smoothed, None, targets, allowance * criterion.allows_misfit, likelihood
+    )
     count = criterion.fineness * node_count(*data.inputs.shape)
     nodes, weights = integration_nodes(data, criterion.measure, count)
-    distance = SquaredError(nodes, weights, eta(nodes), eta(nodes), eta.likelihood)
-    return Losses(loss, targets, distance, data.trials.sum())
+    distance = SquaredError(nodes, weights, eta(nodes), likelihood)
+    return Losses(targets, pilot, distance, data.trials.sum())
 
 
 class Method(eqx.Module):

@@ -47,7 +47,10 @@ def minimise(
         `theta`, `value`, `distinct` and `converged`, with a row for each start. The distinct
         minima come first, the best first.
     """
-    minima, _ = search(objective, Domain.cube(dim), starts, dtype)
+    # The search itself must not be differentiated, so what the objective closes over is frozen.
+    closed, held = jax.closure_convert(lambda theta: objective(theta), jnp.zeros(dim, dtype))
+    held = frozen(held)
+    minima, _ = search(lambda theta: closed(theta, *held), Domain.cube(dim), starts, dtype)
     theta = jax.vmap(lambda end: differentiable(objective, end))(minima.theta)
     return minima._replace(theta=theta, value=jax.vmap(objective)(theta))
 

@@ -6,17 +6,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from binarycal._inference.dependence import as_normal
+from binarycal._inference.dependence import as_normal, widening
+from binarycal._inference.discrepancy import BROAD, window
 from binarycal._inference.emulator import AtNodes, Nodes
 from binarycal._inference.targets import Targets
-from binarycal._latent.kernels import RBF
 from binarycal._latent.linalg import Square, identity, whitener
 
-# The windows' widths on the unit cube: about a dozen independent places along a control, and about
-# one setting of a typical design.
-BROAD, LOCAL = 0.08, 0.015
-WIDENING = 0.75  # a window grows as this power of the number of controls, to keep data inside it
-BELIEF_SDS = 2  # how far the statistic must rise before a misfit affects the temperature
+LOCAL = 0.015  # a window's width on the unit cube: about one setting of a typical design
 LEAST_EVENTS = 25  # in a window: with fewer, the far tail of z is not normal
 STEP = 0.1  # about the longest, on the cube, over which the curve is taken to be straight
 MOST_PRECISION = 100  # of a trial: where p is near 0 or 1, its variance is too rough to lean on
@@ -42,13 +38,12 @@ def _around_nodes(
     nodes: Nodes, width: float, weights: AtNodes, gap: AtNodes, noise: Square
 ) -> _Windows:
     """`noise` is the covariance of weights * gap."""
-    window = RBF(width * nodes.shape[1] ** WIDENING)(nodes, nodes)
-    covariance, total = window @ noise @ window, window @ (weights * gap)
+    near = window(nodes, width)
+    covariance, total = near @ noise @ near, near @ (weights * gap)
     sd = jnp.sqrt(jnp.maximum(jnp.diagonal(covariance), 1e-30))
     z = jnp.where(weights > 0, total / sd, 0.0)
-    return _Windows(
-        total / jnp.maximum(window @ weights, 1e-30), z, covariance / sd / sd[:, None], window
-    )
+    average = total / jnp.maximum(near @ weights, 1e-30)
+    return _Windows(average, z, covariance / sd / sd[:, None], near)
 
 
 def _mean_square(windows: _Windows, weights: AtNodes) -> tuple[Array, Array]:
@@ -56,30 +51,19 @@ def _mean_square(windows: _Windows, weights: AtNodes) -> tuple[Array, Array]:
     return weights @ windows.z**2, 1 / (weights @ windows.correlation**2 @ weights)
 
 
-def belief(targets: Targets, gap: AtNodes, error: Square) -> Float[Array, ""]:
-    """0 while the gap between the targets and the simulator could be noise, rising to 1."""
-    weights = targets.weights
-    noise = targets.noise + weights[:, None] * error * weights
-    windows = _around_nodes(targets.nodes, BROAD, weights, gap, noise)
-    statistic, freedom = _mean_square(windows, weights)
-    threshold = 1 + BELIEF_SDS * jnp.sqrt(2 / freedom)
-    return 1 - (threshold / jnp.maximum(statistic, threshold)) ** 2
-
-
 def misfit(
     targets: Targets, mean: AtNodes, slope: Float[Array, "nodes parameters"], error: Square
 ) -> Misfit:
     """Two tests, for a broad gap and a local one, given the simulator's `mean` and its `error`.
 
-    Both use only the nodes that have data: between those, a gap would be the fault of η̂. For
-    the same reason θ first takes a step, along `slope`, to where it suits those nodes best.
+    Both weigh the nodes by their trials. So θ first takes a step, along `slope`, to where it
+    suits those weights best.
     """
-    weights = targets.trials / targets.trials.sum()
-    noise = weights[:, None] * (targets.observed_noise + error) * weights
-    gap, precision = (
-        targets.observed - mean,
-        (weights > 0) / (jnp.diagonal(targets.observed_noise + error) + 1e-12),
-    )
+    weights, gap = targets.trials / targets.trials.sum(), targets.values - mean
+    own = targets.covariance(targets.information * targets.per_trial)
+    covariance = own / widening(targets.freedom) + error  # `as_normal` allows for the freedom
+    noise = weights[:, None] * covariance * weights
+    precision = (weights > 0) / (jnp.diagonal(covariance) + 1e-12)
     precision = jnp.minimum(precision, MOST_PRECISION * targets.trials)
     score = slope.T * precision
     root = whitener(

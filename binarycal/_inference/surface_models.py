@@ -12,11 +12,12 @@ from binarycal._inference import tuning as paper
 from binarycal._inference.choices import Rank
 from binarycal._inference.emulator import Scalar
 from binarycal._inference.sizes import resolve_rank
+from binarycal._inference.targets import typical_kernel
 from binarycal._latent.basis import Spread
 from binarycal._latent.checks import Checks, check_gp, check_network
 from binarycal._latent.data import Data
 from binarycal._latent.evidence import learn_gp
-from binarycal._latent.kernels import Matern, Warped, as_leaf, rescaled
+from binarycal._latent.kernels import Warped, as_leaf, rescaled
 from binarycal._latent.likelihoods import Likelihood, Poisson
 from binarycal._latent.network import Network
 from binarycal._latent.surface import Surface, spread_of
@@ -69,10 +70,17 @@ class PhysicalGP(_Kernel):
     """A Laplace GP with a Matérn 5/2 kernel, whose scales maximise the evidence."""
 
     def _surface(self, key: PRNGKeyArray, data: Data) -> Surface:
-        kernel, rank = Matern(0.2 * data.inputs.shape[1] ** 0.5), self.rank
-        return learn_gp(
-            data, kernel, likelihood=self.likelihood, rank=resolve_rank(rank, data, 72, 0.5)
-        )
+        kernel, rank = typical_kernel(data.inputs.shape[1]), resolve_rank(self.rank, data, 72, 0.5)
+        data = _with_both(data, self.likelihood)
+        return learn_gp(data, kernel, likelihood=self.likelihood, rank=rank)
+
+
+def _with_both(data: Data, likelihood: Likelihood) -> Data:
+    """If all trials agree, no surface is finite. Half a trial of the other kind makes one so."""
+    outcomes, trials = data.outcomes.sum(), data.trials.sum()
+    alike = likelihood.variance(outcomes / trials) <= 0
+    half = jnp.where(outcomes > 0, -0.5, 0.5) * jnp.minimum(trials, 1) * data.trials / trials
+    return Data(data.inputs, data.outcomes + jnp.where(alike, half, 0.0), data.trials)
 
 
 class EmulatorGP(_Kernel):

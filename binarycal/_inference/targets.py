@@ -1,18 +1,12 @@
-"""The physical data as a noisy, debiased value of η at each node.
-
-A smoothed η̂ is biased, and the bias would pass straight to θ̂. So each node also gets the
-residuals of the rows nearest to it, weighted to stand for the measure. What remains is the
-product of two errors, that of η̂ and that of the weights.
-"""
+"""The physical data as the loss sees them: a share at each setting, with its weight and noise."""
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from binarycal._inference.dependence import Clusters, between_clusters, widening
-from binarycal._inference.emulator import AtNodes, Nodes
+from binarycal._inference.emulator import AtNodes, NodeCovariance, Nodes, Scalar
 from binarycal._inference.nodes import integration_nodes, nearest
 from binarycal._inference.points import Measure
 from binarycal._latent import linalg
@@ -20,22 +14,41 @@ from binarycal._latent.data import Data
 from binarycal._latent.kernels import Matern
 from binarycal._latent.surface import Surface
 
+FINE_NODES = 512  # that stand for the uniform measure, when the settings' weights are worked out
+LEAST_WEIGHT = 1e-3  # of a setting, over its share of the trials: none may be zero or less
+
 
 class Targets(NamedTuple):
+    """A node is a setting of the table, or a group of neighbours if there are too many."""
+
     nodes: Nodes
-    weights: AtNodes
-    values: AtNodes
-    smoothed: AtNodes  # η̂ alone
-    noise: Float[Array, "nodes nodes"]  # the covariance of weights * values
+    weights: AtNodes  # with which the nodes stand for the measure
+    roughness: Scalar  # how well: a curve of unit size adds this variance to each value
     trials: AtNodes
+    values: AtNodes  # the share of successes
+    smoothed: AtNodes  # η̂
     information: AtNodes  # trials times their variance: about the count of the rarer outcome
-    observed: AtNodes  # what the rows at each node say, whatever the measure
-    observed_noise: Float[Array, "nodes nodes"]
-    moved: AtNodes  # the part of its variance that is from carrying rows to their node
-    freedom: Float[Array, ""]  # of the estimate of the noise
+    dependence: NodeCovariance  # the values' covariance, in the SDs of independent trials
+    freedom: Scalar  # of its estimate
+
+    @property
+    def per_trial(self) -> AtNodes:
+        """1 / trials, or 0 where there are none."""
+        return (self.trials > 0) / (self.trials + (self.trials == 0))
+
+    def covariance(self, variance: AtNodes) -> NodeCovariance:
+        """That of `values`, if one trial has this variance."""
+        sd = (variance * self.per_trial + 1e-30) ** 0.5
+        return sd[:, None] * self.dependence * sd
+
+    @property
+    def noise(self) -> NodeCovariance:
+        """The covariance of weights * values, if η̂ is the truth."""
+        covariance = self.covariance(self.information * self.per_trial)
+        return self.weights[:, None] * covariance * self.weights
 
 
-def debiased_targets(
+def make_targets(
     physical: Data,
     eta: Surface,
     measure: Measure,
@@ -43,38 +56,35 @@ def debiased_targets(
     freedom: Float[ArrayLike, ""] = jnp.inf,
     clusters: Clusters | None = None,
 ) -> Targets:
-    """values = η̂ + (balance / weights) (ȳ − η̂) at `count` nodes, with their covariance.
+    """At most `count` nodes. `freedom` is that of the dispersion by which the rows were divided.
 
-    This is the one-step, or doubly robust, estimator of an integral of η (Robins, Rotnitzky and
-    Zhao 1994). `freedom` is that of the dispersion by which the rows were divided.
+    Rows that share a node bring their residuals from η̂, so that the pooling adds no bias.
     """
-    nodes, weights = integration_nodes(physical, measure, count)
     as_observed = isinstance(measure, str) and measure == "observed"
-    own_rows = as_observed and len(physical) <= count
-    cell = jnp.arange(len(physical)) if own_rows else nearest(physical.inputs, nodes)
-    variance, fitted, smoothed = eta.likelihood.variance, eta(physical.inputs), eta(nodes)
-    # Rows beyond the box lie outside the uniform measure; they inform η̂ and no more.
+    # Rows beyond the box lie outside the uniform measure.
     inside = (jnp.abs(physical.inputs - 0.5) <= 0.501).all(axis=1) | as_observed
+    rows = Data(physical.inputs, physical.outcomes * inside, physical.trials * inside)
+    nodes, weights = integration_nodes(rows, "observed", count)
+    variance, fitted, smoothed = eta.likelihood.variance, eta(rows.inputs), eta(nodes)
+    pooled = len(rows) > count
+    cell = nearest(rows.inputs, nodes) if pooled else jnp.arange(len(rows))
 
     def total(values: Array) -> AtNodes:
-        return jnp.zeros_like(weights).at[cell].add(jnp.where(inside, values, 0.0))
+        return jnp.zeros_like(smoothed).at[cell].add(values) if pooled else values
 
-    trials = total(physical.trials)
+    trials = total(rows.trials)
     divisor = jnp.where(trials > 0, trials, 1.0)
-    residual = total(physical.outcomes - physical.trials * fitted) / divisor
-    information, slope = total(physical.trials * variance(fitted)), variance(smoothed)
-    latent = eta.latent_covariance(nodes, nodes)
-    balance, moved = weights, jnp.zeros_like(weights)
+    values = total(rows.outcomes + rows.trials * (smoothed[cell] - fitted) * pooled) / divisor
+    information = total(rows.trials * variance(fitted))
+    weights, roughness = trials / trials.sum(), jnp.zeros_like(trials[0])
     if not as_observed:
-        balance = balancing_weights(nodes, weights, trials * (weights @ slope))
-        centres = (
-            jax.vmap(total, 1, 1)(physical.trials[:, None] * physical.inputs) / divisor[:, None]
-        )
-        shared = jnp.diagonal(eta.latent_covariance(nodes, centres))
-        at_rows = eta.latent_covariance(centres, centres)
-        moved = jnp.diagonal(latent) + jnp.diagonal(at_rows) - 2 * shared
-        moved = jnp.where(trials > 0, slope**2 * moved.clip(0), 0.0)
-    sums, freedom = jnp.diag(information), jnp.asarray(freedom, weights.dtype)
+        fine = integration_nodes(rows, measure, FINE_NODES)
+        weights, roughness = balancing_weights(nodes, weights * information.sum(), *fine)
+        weights *= trials > 0
+    dependence, freedom = (
+        jnp.eye(len(nodes), dtype=trials.dtype),
+        jnp.asarray(freedom, trials.dtype),
+    )
     if clusters is not None:
         robust, freedom = between_clusters(
             clusters,
@@ -82,39 +92,46 @@ def debiased_targets(
             counted=inside,
             fitted=fitted,
             variance=variance(fitted),
-            latent_covariance=latent,
-            weights=balance / divisor,
+            latent_covariance=eta.latent_covariance(nodes, nodes),
+            weights=weights / divisor,
         )
-        sums = robust + sums / freedom  # few clusters leave some directions with no noise at all
-    noise = sums / divisor / divisor[:, None]
-    covariance = balance[:, None] * noise * balance
-    if not as_observed:
-        # η̂'s error enters at the nodes, and the residuals cancel it where the rows are. With many
-        # trials at few settings, it is far smaller there than even at the nearest node.
-        entering, leaving = weights * slope, balance * information / divisor
-        covariance += entering[:, None] * latent * entering - leaving[:, None] * at_rows * leaving
-    values = smoothed + balance / jnp.where(weights > 0, weights, 1.0) * residual
+        sd = jnp.sqrt(information + 1e-15)
+        # Few clusters leave some directions with no noise at all.
+        dependence = robust / sd / sd[:, None] + dependence / freedom
     return Targets(
         nodes=nodes,
         weights=weights,
+        roughness=roughness,
+        trials=trials,
         values=values,
         smoothed=smoothed,
-        noise=widening(freedom) * covariance,
-        trials=trials,
         information=information,
-        observed=smoothed + residual,
-        observed_noise=noise + jnp.diag(moved),
-        moved=moved,
+        dependence=widening(freedom) * dependence,
         freedom=freedom,
     )
 
 
-def balancing_weights(nodes: Nodes, weights: AtNodes, information: AtNodes) -> AtNodes:
-    """Weights on the nodes that have data, which best reproduce the measure for their noise.
+def typical_kernel(controls: int) -> Matern:
+    """How smooth a real curve is taken to be, before the data are seen."""
+    return Matern(0.2 * controls**0.5)
 
-    This is kernel quadrature. With many trials and one control it tends to the trapezoid rule.
+
+def balancing_weights(
+    nodes: Nodes, information: AtNodes, points: Nodes, masses: AtNodes
+) -> tuple[AtNodes, Scalar]:
+    """Weights on the nodes that best stand for the `masses` at the `points`, and their error.
+
+    This is Bayesian quadrature (O'Hagan 1991) with an exponential kernel, for values whose noise
+    falls with their `information`. With many trials and one control it nears the trapezoid rule.
+    Their error is that on a curve from the `typical_kernel`.
     """
-    gram = 1 + Matern(0.5 * nodes.shape[1] ** 0.5, nu=0.5)(nodes, nodes)
+    kernel = Matern(0.5 * nodes.shape[1] ** 0.5, nu=0.5)
+    gram, means = kernel(nodes, nodes), kernel(nodes, points) @ masses
     root = jnp.sqrt(4 * jnp.minimum(information, 1e3) + 1e-12)
-    whitener = linalg.whitener(root[:, None] * gram * root + linalg.identity(gram))
-    return root * (whitener @ (root * (gram @ weights)) @ whitener)
+    whitener = linalg.whitener(root[:, None] * (1 + gram) * root + linalg.identity(gram))
+    weights = root * (whitener @ (root * (1 + means)) @ whitener)
+    weights = jnp.maximum(weights, LEAST_WEIGHT * information / information.sum())
+    weights /= weights.sum()
+    both, gaps = jnp.vstack([nodes, points]), jnp.append(weights, -masses)
+    error = gaps @ typical_kernel(nodes.shape[1])(both, both) @ gaps
+    return weights, jnp.maximum(error, 0.0) / (weights @ weights)

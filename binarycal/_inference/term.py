@@ -1,43 +1,36 @@
 """The data's term in the posterior: a loss, divided by a temperature that depends on θ.
 
 Let Δ be the rise in the loss from its minimum at θ̂ to θ. The term is −Δ / 2s², with
-s² = Var(Δ) / 4Δ, the variance being over both the physical noise and the emulator's error. This
-is a general-Bayes posterior (Bissiri, Holmes and Walker 2016); the temperature is ours.
-
-It needs no matrix, so it also serves on a ridge and between rival minima. Near θ̂ it has the
-sandwich covariance along each principal direction, and `SandwichAxes` gives it that between them
-too. With an emulator, and while no misfit shows, the term leans towards `LeastSquares`.
+s² = Var(Δ) / 4 E(Δ), over both the physical noise and the emulator's error. This is a
+general-Bayes posterior (Bissiri, Holmes and Walker 2016); the temperature is ours. For the plain
+deviance it is 1, and near θ̂ it gives the sandwich covariance.
 """
 
 from typing import NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 
 from binarycal._inference.curves import Curve
+from binarycal._inference.discrepancy import Discrepancy, discrepancy
 from binarycal._inference.emulator import AtNodes, Scalar, Theta
 from binarycal._inference.expansion import Expansion
-from binarycal._inference.least_squares import LeastSquares
-from binarycal._inference.loss import Loss
-from binarycal._inference.misfit import Misfit, belief, misfit
+from binarycal._inference.loss import QuasiDeviance, secants
+from binarycal._inference.misfit import Misfit, misfit
 from binarycal._inference.newton import on_boundary
-from binarycal._inference.sandwich_axes import SandwichAxes
+from binarycal._inference.scores import Scores
 from binarycal._inference.targets import Targets
+from binarycal._latent.likelihoods import Likelihood
 from binarycal._latent.precision import precise
 
-# Within a hundredth of an SD of θ̂, s² is 0/0. This share of the noise blends it into the average.
-NEAR_BEST = 1e-4
-# Bounds on the observed Δ over the Δ of an exact fit. At a rival minimum the ratio is 0, which
-# would make s² infinite and flatten the valley; a large one is noise more often than curvature.
-LEAST_RATIO, MOST_RATIO = 0.02, 4.0
-# The noise may be so many times that at θ̂ before χ² is tempered, and the density lowered.
-USUAL_DOUBT, IGNORANCE = 1.5, 3.0
+NEAR_BEST = 1e-4  # within a hundredth of an SD of θ̂, s² is 0/0, and blends into its average
+# A misfit may flatten or steepen the loss by these factors. At a rival minimum it is flat.
+FLATTEST, STEEPEST = 0.02, 4.0
 
 
 class Parts(NamedTuple):
     value: Scalar
-    rise: Scalar  # Δ
+    rise: Scalar  # Δ, if the emulator's mean were exact
     physical: Scalar  # the shares of s² that come from the physical data and from the emulator
     emulator: Scalar
 
@@ -45,46 +38,46 @@ class Parts(NamedTuple):
 class Term(eqx.Module):
     """All of the term that is known once θ̂ is. It holds no simulator."""
 
-    loss: Loss
+    loss: QuasiDeviance
     targets: Targets
     best: Expansion
-    outward: Theta  # the loss's gradient at θ̂, which is zero unless θ̂ is on the boundary
-    belief: Scalar  # in a misfit
+    discrepancy: Discrepancy
     misfit: Misfit
-    axes: SandwichAxes
-    least_squares: LeastSquares | None  # None for an exact simulator
+    scores: Scores
 
     def parts(self, curve: Curve, theta: Theta) -> Parts:
-        loss, targets, best = self.loss, self.targets, self.best
-        mean, base = curve(theta), best.mean
-        gap, rise = mean - base, loss.rise(mean, base, loss.values)
-        floor = NEAR_BEST * jnp.trace(targets.noise) + 1e-30
-        # Δ is noisy. Until a misfit shows, s² uses what Δ would be if θ̂ fitted exactly.
-        expected = jnp.maximum(loss.rise(mean, base, base), 0.0) + floor
-        ratio = (rise - self.outward @ (theta - best.theta)) / expected
-        scale = expected * jnp.clip(1 + self.belief * (ratio - 1), LEAST_RATIO, MOST_RATIO)
-        truth = base + self.belief * (loss.values - base)
-        here, there = (loss.sensitivity(curve, each, truth) for each in (mean, base))
-        emulator = curve.contrast_variance(theta, here, best.theta, there) / scale
-        physical = loss.rise_noise(targets, mean, base, floor) / scale
-        tightening = self.axes.tightening(gap) if len(theta) > 1 else 1.0
-        value = -0.5 * rise * tightening / (physical + emulator)
-        if self.least_squares is not None:
-            pull = self.axes.metric * gap
+        loss, best, misfit = self.loss, self.best, self.discrepancy.curve
+        mean, usual = curve(theta), self.scores.noise.mean()
+        step, lean = loss.step(mean), loss.weighed(misfit)
+        size, rise = step.size + NEAR_BEST * usual, loss.rise(step)
 
-            def doubt(pull: AtNodes) -> Scalar:
-                """The noise at θ, over what it would be with the emulator's error at θ̂."""
-                usual = jnp.maximum(pull @ best.error @ pull, 0.0) / scale
-                return (physical + emulator) / (physical + usual)
+        # A misfit bends the loss, as ∂²p does in the paper's V. Its part along the slopes, which
+        # only a bound leaves, does not.
+        along = self.scores.of_gap @ misfit @ self.scores.of_gap
+        expected = size - 2 * (lean - along) @ (mean - best.mean)
+        expected = jnp.clip(expected, FLATTEST * size, STEEPEST * size)
+        if len(theta) > 1:
+            expected *= self.scores.tightening(mean - best.mean, size)
 
-            # Where the emulator is far less sure, it cannot rule θ out...
-            heat = jnp.maximum(doubt(pull) / USUAL_DOUBT, 1.0)
-            target = -0.5 * self.least_squares.rise(gap) / heat
-            value += self.least_squares.weight * (target - value)
-            # ...but nor may its ignorance, on the latent scale, draw the mass there.
-            steeper = curve.slope(mean) / jnp.maximum(curve.slope(base), 1e-9)
-            value -= 0.5 * len(theta) * jnp.log(jnp.maximum(doubt(pull * steeper) / IGNORANCE, 1.0))
-        return Parts(value, rise, physical / tightening, emulator / tightening)
+        physical = self._physical_noise(mean, step.pull) + NEAR_BEST * usual**2
+        here, there = (step.pull - lean) * curve.slope(mean), -lean * curve.slope(best.mean)
+        emulator = curve.contrast_variance(theta, here, best.theta, there)
+        value = -0.5 * rise * expected / (physical + emulator)
+        if not best.is_exact:
+            # A normal's height falls as it widens: ignorance must not draw the mass to itself.
+            as_at_best = jnp.maximum(step.pull @ best.error @ step.pull, 0.0)
+            value -= 0.5 * len(theta) * jnp.log((physical + emulator) / (physical + as_at_best))
+        plain_rise = step.plain_size - 2 * (loss.values - loss.base) @ step.contrast
+        return Parts(value, plain_rise, physical / expected, emulator / expected)
+
+    def _physical_noise(self, mean: AtNodes, pull: AtNodes) -> Scalar:
+        """The variance of pull · values, if the simulator's curve were `mean`."""
+        targets, likelihood, misfit = self.targets, self.loss.likelihood, self.discrepancy.curve
+        # That of a trial between the two curves, in the mean that makes s² = 1 for the deviance.
+        ends = self.best.mean + misfit, likelihood.within(mean + misfit)
+        sd = jnp.sqrt(targets.per_trial / secants(likelihood, *ends, added=0.0)[1] + 1e-30)
+        between = targets.roughness * (targets.weights @ misfit**2) * (pull @ pull)
+        return (pull * sd) @ targets.dependence @ (pull * sd) + between
 
 
 class LogTerm(eqx.Module):
@@ -98,21 +91,21 @@ class LogTerm(eqx.Module):
         return self._term.parts(self._curve, theta).value
 
 
-def make_term(loss: Loss, targets: Targets, best: Expansion, allow_misfit: bool) -> Term:
+def make_term(
+    targets: Targets, best: Expansion, likelihood: Likelihood, allow_misfit: bool
+) -> Term:
     """Without `allow_misfit` the simulator is taken as right, whatever the data say."""
-    doubt = belief(targets, loss.values - best.mean, best.error)
-    doubt = doubt if allow_misfit else jnp.zeros_like(doubt)
-    bounded, gradient = on_boundary(best.theta), jax.grad(loss.of)(best.mean) @ best.slope
-    axes, least_squares = SandwichAxes.at(loss, targets, best), None
-    if not best.is_exact:
-        least_squares = LeastSquares.at(targets, best, (1 - doubt) * axes.share_of(best.error))
+    found = Discrepancy.none(best.mean)
+    if allow_misfit:
+        found = discrepancy(targets, best.mean, best.error, likelihood)
+    error = None if best.is_exact else best.error
+    loss = QuasiDeviance.around(best.mean, error, targets, found.allowance, likelihood)
+    noise = targets.covariance(likelihood.variance(best.mean + found.curve)) + best.error
     return Term(
         loss=loss,
         targets=targets,
         best=best,
-        outward=jnp.where(bounded & jnp.isfinite(gradient), gradient, 0.0),
-        belief=doubt,
-        misfit=misfit(targets, best.mean, best.slope * ~bounded, best.error),
-        axes=axes,
-        least_squares=least_squares,
+        discrepancy=found,
+        misfit=misfit(targets, best.mean, best.slope * ~on_boundary(best.theta), best.error),
+        scores=Scores.at(loss, best.slope, noise),
     )

@@ -31,6 +31,10 @@ class Likelihood(eqx.Module):
     def variance(self, mean: Values) -> Values:
         """The variance of one trial with this `mean`, which is also the slope of g."""
 
+    def within(self, mean: Values) -> Values:
+        """The nearest value to `mean` that a trial's mean can have."""
+        return jnp.clip(mean, 0, self.mean(jnp.asarray(jnp.inf, mean.dtype)))
+
     def log_likelihood(self, latent: Values, outcomes: Values, trials: Values) -> Values:
         """`outcomes` · `latent` − `trials` · b(`latent`), which leaves out a constant."""
         return outcomes * latent - trials * self.cumulant(latent)

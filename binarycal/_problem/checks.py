@@ -45,7 +45,9 @@ def check_tables(experiment: Experiment, settings: Settings) -> None:
                 cure,
             )
         none = not rows.outcomes.any()
-        if none or (rows.outcomes == settings.outcome_family.ceiling * rows.trials).all():
+        alike = none or (rows.outcomes == settings.outcome_family.ceiling * rows.trials).all()
+        # A posterior needs no physical surface: such a table gets a one-sided answer.
+        if alike and not (name == "physical" and METHODS[settings.method].has_posterior):
             raise InputError(
                 f"{'No' if none else 'Every'} trial in the {name} table is a success, so there is "
                 f"no surface to fit. Check the column {listed(settings.outcomes)}, or add settings "

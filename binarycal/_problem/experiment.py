@@ -18,7 +18,7 @@ from binarycal._problem.inputs import Inputs
 from binarycal._problem.observations import Counted, counted, failed_settings, refuse_gaps, rows_of
 from binarycal._problem.options import Options, Sheet
 from binarycal._problem.ranges import check_inputs, check_levels, parse_ranges, whole_box
-from binarycal._problem.variables import Fixed, Variable
+from binarycal._problem.variables import Fixed, TwoValued, Variable
 from binarycal._tables.pitfalls import repeated_run
 from binarycal._tables.rows import Rows
 from binarycal._tables.sources import read_table, read_tables
@@ -47,6 +47,18 @@ class Experiment:
     @property
     def controls(self) -> Box:
         return self.inputs.controls
+
+    @property
+    def measured(self) -> Box:
+        """The controls as the uniform measure covers them: not between the only two values."""
+
+        def covered(control: Variable, values: np.ndarray) -> Variable:
+            plain = type(control) is Variable and control.zero is None
+            if plain and {*np.unique(values)[:3]} == {control.low, control.high}:
+                return TwoValued(control.name, control.low, control.high, control.log)
+            return control
+
+        return Box(tuple(map(covered, self.controls.variables, self.physical.inputs.T)))
 
     @property
     def parameters(self) -> Box:

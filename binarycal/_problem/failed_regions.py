@@ -37,10 +37,8 @@ class Region(NamedTuple):
         for column in np.flatnonzero(self.limited):
             variable, low, high = box.variables[column], self.low[column], self.high[column]
             if variable.is_ordered:
-                ends = [f"above {low:.3g}"] * (low > -np.inf) + [f"below {high:.3g}"] * (
-                    high < np.inf
-                )
-                words = " and ".join(ends)
+                ends = {"above": low, "below": high}.items()
+                words = " and ".join(f"{side} {end:.3g}" for side, end in ends if np.isfinite(end))
             else:
                 levels = variable.choices(0)
                 words = " or ".join(map(variable.text, levels[(low < levels) & (levels <= high)]))

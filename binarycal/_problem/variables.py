@@ -162,6 +162,19 @@ class Variable:
 
 
 @dataclass(frozen=True)
+class TwoValued(Variable):
+    """A control that was only ever at the two ends of its range, as a 0/1 covariate is."""
+
+    step: ClassVar[float] = 1.0
+
+    def place(self, share: Values, xp: ModuleType = np) -> Values:
+        return xp.where(share < 0.5, self.low, self.high)
+
+    def strata(self) -> list[Stratum]:
+        return [(0.0, 0.5), (0.5, 1.0)]
+
+
+@dataclass(frozen=True)
 class Whole(Variable):
     """A whole number. Each value has an equal cell of the cube, and stands in its middle."""
 

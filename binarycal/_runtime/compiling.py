@@ -20,7 +20,8 @@ from binarycal._runtime import cache
 from binarycal._runtime.keys import is_unchanged, program_key
 from binarycal._runtime.process import refuse_fork
 
-MAX_PROGRAMS = 64  # of one function
+# Each program takes hundreds of memory mappings, and Linux ends a process that has 65,530.
+MAX_PROGRAMS = 128
 SMALL = 256  # rows: unoptimised code then costs milliseconds, and compiles in a third of the time
 LEVEL = "xla_backend_optimization_level"
 CPU_OPTIONS: dict[str, Any] = {
@@ -30,6 +31,8 @@ CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_parallel_codegen_split_count": 4,  # XLA's own 32 parts cost a sixth more work
     "xla_cpu_prefer_vector_width": 512,  # where the processor has it, kernels are 1.6 times as fast
 }
+if jax.__version__ == "0.10.2":  # not allowed, but may be forced: its fused sums can be wrong
+    CPU_OPTIONS["xla_cpu_experimental_ynn_fusion_type"] = "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
 
 
 @functools.cache
@@ -104,6 +107,10 @@ def compiler_options() -> dict[str, Any]:
     return known
 
 
+_PROGRAMS: dict[Any, tuple[Callable[..., list[Array]], Any]] = {}  # the last used comes last
+_BUILDING: dict[Any, threading.Lock] = {}
+
+
 class Compiled:
     """A function as XLA programs that return NumPy arrays, in float64 unless told otherwise.
 
@@ -112,8 +119,6 @@ class Compiled:
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self._function = function
-        self._executables: dict[Any, tuple[Callable[..., list[Array]], Any]] = {}
-        self._building: dict[Any, threading.Lock] = {}
 
     def __call__(
         self, *positional: Any, dtype: str = "float64", optimise: bool | None = True, **named: Any
@@ -124,15 +129,14 @@ class Compiled:
         kinds = tuple((x.shape, x.dtype) if eqx.is_array(x) else (type(x), x) for x in leaves)
         if optimise is None:
             optimise = any(n > SMALL for leaf in leaves for n in getattr(leaf, "shape", ()))
-        key = dtype, optimise, kinds, structure, jax.config.values["jax_default_device"]
+        key = self, dtype, optimise, kinds, structure, jax.config.values["jax_default_device"]
         with computing(dtype):
-            if (found := self._executables.get(key)) is None:
-                with self._building.setdefault(key, threading.Lock()):  # threads build it once
-                    if (found := self._executables.get(key)) is None:
-                        found = self._executables[key] = self._build(arguments, optimise)
-                self._building.pop(key, None)
-                for oldest in list(self._executables)[:-MAX_PROGRAMS]:
-                    self._executables.pop(oldest, None)
+            with _BUILDING.setdefault(key, threading.Lock()):  # threads build it once
+                found = _PROGRAMS.pop(key, None) or self._build(arguments, optimise)
+                _PROGRAMS[key] = found
+            for oldest in list(_PROGRAMS)[:-MAX_PROGRAMS]:
+                _PROGRAMS.pop(oldest, None)
+                _BUILDING.pop(oldest, None)
             executable, outputs = found
             results = executable(*filter(eqx.is_array, leaves))
             return jax.tree.unflatten(outputs, jax.device_get(results))

@@ -25,6 +25,10 @@ def _note_fork() -> None:
     _forked_from_jax = bool(getattr(sys.modules.get("jax._src.xla_bridge"), "_backends", None))
 
 
+def is_forked_from_jax() -> bool:
+    return _forked_from_jax
+
+
 def refuse_fork() -> None:
     """JAX's threads do not survive a fork, so its next computation would wait for ever."""
     if _forked_from_jax:

@@ -21,6 +21,7 @@ from binarycal._latent.likelihoods import FAMILIES
 from binarycal._latent.lowrank import HELD_ROWS
 from binarycal._problem.on_cube import domain_of
 from binarycal._runtime.compiling import compiled, key_from, seed_key
+from binarycal._runtime.process import refuse_fork
 from binarycal._runtime.threads import together
 from binarycal._studies.baselines import BASELINES
 from binarycal._studies.fitting import fit_replicate
@@ -55,6 +56,7 @@ def run_chunk(
     chunk: Chunk, advance: Callable[[int], None] = lambda _: None
 ) -> Float[np.ndarray, "replicates parameters columns"]:
     """`COLUMNS` in the user's units. A replicate that failed has NaN for its estimate."""
+    refuse_fork()
     rows = max(chunk.physical, chunk.simulated)
     width = lane_count(rows, chunk.method, chunk.size) * jax.local_device_count()
 

@@ -17,6 +17,7 @@ from binarycal._problem.constraint import read_constraint
 from binarycal._problem.function import Function, probe_points
 from binarycal._problem.on_cube import TracedFunction, as_arrays
 from binarycal._problem.tracing import Trace
+from binarycal._runtime.process import is_forked_from_jax
 from binarycal._studies.problem import MovedBowl, Problem, inputs_of
 
 Shares = Float[Array, "points controls"]
@@ -46,7 +47,7 @@ class Posed:
         return isinstance(other, Posed) and self._identity == other._identity
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Posed, (self.problem, self.dtype)  # traces cannot be pickled
+        return _posed_again, (self.problem, self.dtype)  # traces cannot be pickled
 
     @property
     def fixed_truth(self) -> Float[np.ndarray, " parameters"]:
@@ -134,3 +135,8 @@ class Posed:
 
 def _even(count: int, dim: int) -> Float[np.ndarray, "count dim"]:
     return np.linspace(0, 1, count)[:, None] if dim == 1 else sobol_points(count, dim)
+
+
+def _posed_again(problem: Problem, dtype: str) -> Posed | None:
+    """An error in unpickling would kill a pool's worker. `run_chunk` refuses a forked one."""
+    return None if is_forked_from_jax() else Posed(problem, dtype)

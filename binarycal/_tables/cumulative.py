@@ -24,6 +24,7 @@ CHANCE = 0.002  # that independent groups would never fall
 STRONG, DECISIVE = 10, 1000  # likelihood ratios
 CHANCE_IN_TIME, DRAWS = 0.009, 3000  # of a strong ratio, if the groups were independent
 TERMS = 3  # of the polynomial in log time, in each of the two models
+ROUNDING = 2 / 12  # twice the variance that rounding gives a count
 MOST_SERIES, MOST_TRIALS = 200, 2000  # that the tests look at, so that they stay quick
 
 _TIME = re.compile(
@@ -46,9 +47,11 @@ def is_cumulative(rows: Rows, along: int, control: str, outcome: str) -> bool:
     found = _series(rows.inputs, rows.outcomes, rows.trials, rows.outcomes / rows.trials, along)
     if not found:
         return False
-    if _CUMULATIVE.search(folded(outcome)) or _is_unlikely(found):
+    if _CUMULATIVE.search(folded(outcome)):
         return True
-    if (ratio := sum(map(_log_ratio, found))) > math.log(DECISIVE):
+    if _is_computed(found):
+        return False
+    if _is_unlikely(found) or (ratio := sum(map(_log_ratio, found))) > math.log(DECISIVE):
         return True
     # Individuals are seldom followed along anything but time, so only there does less suffice.
     in_time = _TIME.search(folded(control)) is not None
@@ -93,6 +96,22 @@ def _series(
         y, share = n - y, 1 - share
     ends = (np.searchsorted(group, [g, g + 1]) for g in np.flatnonzero(usable)[:MOST_SERIES])
     return [Series(time[a:b], y[a:b], n[a], share[a:b]) for a, b in ends]
+
+
+def _is_computed(found: list[Series]) -> bool:
+    """Whether the counts lie on smooth curves to within rounding, as those from a formula do."""
+    squares, freedom = 0.0, 0
+    for series in found:
+        between = (series.events > 0) & (series.events < series.size)
+        if (count := int(between.sum())) < 2 * TERMS:
+            continue
+        events, terms = series.events[between], min(2 * TERMS, count - TERMS)
+        axes = _basis(series)[between, -2], series.time[between]
+        bases = (np.vander((axis - axis.mean()) / np.ptp(axis), terms) for axis in axes)
+        fits = (series.size * _best_fit(basis, events, series.size) for basis in bases)
+        squares += min(np.sum((events - fit) ** 2) for fit in fits)
+        freedom += count - terms
+    return squares < ROUNDING * freedom
 
 
 def _is_unlikely(found: Iterable[Series]) -> bool:

@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from binarycal._fitting.diagnosis import Diagnosis, undetermined
 from binarycal._fitting.fitted import Fitted
-from binarycal._fitting.intervals import LEVEL
+from binarycal._fitting.intervals import LEVEL, interval_ends
 from binarycal._fitting.modes import Mode
 from binarycal._fitting.predictions import distances
 from binarycal._inference.solutions import PaperSolution, Solution
@@ -105,7 +105,7 @@ def _diagnostics(fitted: Fitted, solution: Solution) -> Diagnostics:
 
 
 def _mode(box: Box, mode: Mode) -> ModeFigures:
-    ends = np.quantile(mode.draws, [(1 - LEVEL) / 2, (1 + LEVEL) / 2], axis=0)
+    ends = interval_ends(mode.draws)
     return ModeFigures(mode.mass, *(_named(box, p) for p in (mode.draws.mean(axis=0), *ends)))
 
 

@@ -223,7 +223,7 @@ def _reach(fitted: Fitted) -> Iterator[Notice]:
 def _coverage(fitted: Fitted) -> Iterator[Notice]:
     from scipy.spatial import KDTree
 
-    rows, controls = fitted.experiment.physical, fitted.experiment.controls
+    rows, controls = fitted.experiment.physical, fitted.experiment.measured
     x = controls.to_unit(rows.inputs)
     even = controls.to_unit(controls.place(np.random.default_rng(0).random((1024, len(controls)))))
     ordered = sum(variable.varies and variable.is_ordered for variable in controls.variables)

@@ -8,14 +8,14 @@ from jaxtyping import Float
 
 from binarycal._fitting.diagnosis import UNDETERMINED, Diagnosis, spread_left
 from binarycal._fitting.fitted import Fitted
+from binarycal._fitting.intervals import interval_ends
 from binarycal._inference.newton import on_boundary
 from binarycal._inference.solutions import PaperSolution, PosteriorSolution
 from binarycal._problem.box import Box
 from binarycal._text import listed, option, quoted
-from binarycal._verdicts.record import Diagnostics, Notice
+from binarycal._verdicts.record import DOUBT_LEVEL, MISFIT_LEVEL, Diagnostics, Notice
 
 MOST_R_HAT, LEAST_ESS, LEAST_ACCEPTANCE = 1.1, 50, 0.02  # past these, quantiles move between seeds
-MISFIT_LEVEL = 0.002  # strict, as the test leans on normal tails and on the emulator's own error
 # Minima are rivals within a tenth of the distance (1.1² − 1), or within two in log likelihood.
 RIVAL_SHARE, RIVAL_DEVIANCE = 0.21, 4
 EDGE_SDS = 1.35  # a normal cut off at its peak has its mean 1.32 SDs from the cut
@@ -24,6 +24,7 @@ EDGE_SDS = 1.35  # a normal cut off at its peak has its mean 1.32 SDs from the c
 THIN, LONG = 0.25, 0.4
 VERY_THIN, SHORT = 0.05, 0.1
 FEW_CLUSTERS = 7  # degrees of freedom, below which the correction for few is itself rough
+WIDEN = "Widen the range and, if you gave runs, add some there."
 INVOLVED = 0.1  # a parameter's least share of a ridge's squared direction
 
 
@@ -76,26 +77,73 @@ def _solver(diagnostics: Diagnostics) -> Iterator[Notice]:
 
 
 def _undetermined(fitted: Fitted, diagnosis: Diagnosis) -> Iterator[Notice]:
-    if (loose := spread_left(fitted, diagnosis) >= UNDETERMINED).any():
+    box, loose = fitted.experiment.parameters, spread_left(fitted, diagnosis) >= UNDETERMINED
+    as_target = loose & (loose.any() and _likelihood_would_determine(diagnosis))
+    if as_target.any():
         yield Notice(
             "not_determined",
-            f"The data do not determine {_names(fitted.experiment.parameters, loose)}: the "
-            "uncertainty is nearly that of the range or prior you gave. Do not quote the estimate.",
+            f"The L2 distance hardly depends on {_names(box, as_target)}, so do not quote the "
+            "estimate. But the simulator fits, and if you trust it the data do determine that: "
+            f"use {option('method', quoted('likelihood'))}.",
+        )
+    if (loose & ~as_target).any():
+        yield Notice(
+            "not_determined",
+            f"The data do not determine {_names(box, loose & ~as_target)}: the uncertainty is "
+            "nearly that of the range or prior you gave. Do not quote the estimate.",
         )
 
 
-def _boundary(box: Box, which: np.ndarray, consequence: str) -> Iterator[Notice]:
+def _likelihood_would_determine(diagnosis: Diagnosis) -> np.ndarray | bool:
+    """Whether, with no sign of misfit, the Fisher information at θ̂ is far the greater."""
+    solution = diagnosis.solution
+    if not isinstance(solution, PosteriorSolution) or solution.term.misfit.p_value < DOUBT_LEVEL:
+        return False
+    term: Any = solution.term
+    slope, used = term.best.slope, term.targets.trials > 0
+    variance = term.loss.likelihood.variance(term.best.mean).clip(1e-12)
+    noise = (term.targets.covariance(variance) + term.best.error)[np.ix_(used, used)]
+    scores = term.scores.of_gap @ slope
+    fisher = slope[used].T @ np.linalg.pinv(noise, 1e-14, hermitian=True) @ slope[used]
+    trusting, own = (
+        np.diag(np.linalg.inv(information + np.diag(diagnosis.prior_sd**-2.0)))
+        for information in (fisher, scores.T / term.scores.noise @ scores)
+    )
+    return trusting < UNDETERMINED**2 * own
+
+
+def _no_standard_error(box: Box, which: np.ndarray) -> Iterator[Notice]:
     if which.any():
         yield Notice(
             "at_boundary",
             f"The best value of {_names(box, which)} is at the edge of its range and may lie "
-            f"beyond it, so {consequence}. Widen the range, and simulate there.",
+            f"beyond it, so there is no standard error. {WIDEN}",
         )
+
+
+def _cut_off(fitted: Fitted, diagnosis: Diagnosis) -> Iterator[Notice]:
+    """A posterior that its range cuts off. An end at 0, or at 1 for a share, cannot be moved."""
+    box, draws = fitted.experiment.parameters, diagnosis.modes[0].draws
+    near = np.abs([fitted.estimate, 1 - fitted.estimate]) < EDGE_SDS * draws.std(axis=0)
+    cut = near | (interval_ends(draws) == [[0], [1]]) & (box.steps == 0)
+    cut &= spread_left(fitted, diagnosis) < UNDETERMINED
+    sentences, movable = [], False
+    for side, index in zip(*np.nonzero(cut), strict=True):
+        variable = box.variables[index]
+        end = variable.high if side else variable.low
+        movable |= end != 0 and not (side and end == 1 and variable.low >= 0)
+        sentences.append(
+            f"The data set no {'upper' if side else 'lower'} limit on {quoted(variable.name)}: its "
+            f"interval is cut off by the edge of its range, at {variable.text(end)}."
+        )
+    if sentences:
+        advice = [f"The best value may lie beyond. {WIDEN}"] * movable
+        yield Notice("at_boundary", " ".join(sentences + advice))
 
 
 def _paper(fitted: Fitted, solution: PaperSolution) -> Iterator[Notice]:
     box = fitted.experiment.parameters
-    yield from _boundary(box, np.asarray(on_boundary(solution.best)), "there is no standard error")
+    yield from _no_standard_error(box, np.asarray(on_boundary(solution.best)))
     if solution.at_constraint:
         yield Notice(
             "at_boundary",
@@ -159,12 +207,10 @@ def _posterior(
         each = "; ".join(f"{m.mass:.0%} near {_point(box, m.draws.mean(axis=0))}" for m in modes)
         yield Notice(
             "several_modes",
-            f"The posterior has {len(modes)} separate modes: {each}. The estimate is a point of "
-            "the heaviest, and the interval spans them.",
+            f"The posterior has {len(modes)} separate modes: {each}. The estimate is from the "
+            "mode with the most mass, and the interval spans them all.",
         )
-    firm = spread_left(fitted, diagnosis) < UNDETERMINED
-    room = np.minimum(fitted.estimate, 1 - fitted.estimate) / (modes[0].draws.std(axis=0) + 1e-12)
-    yield from _boundary(box, firm & (room < EDGE_SDS), "the interval is cut off")
+    yield from _cut_off(fitted, diagnosis)
     share = np.asarray(solution.summary.emulator_share)
     if (limited := share > 0.5).any():
         cure = "Narrower ranges" if diagnosis.route else "More simulator runs"

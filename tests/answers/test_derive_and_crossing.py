@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import optimize, special
-from support import fit, fit_of, observed, shared, simulated, slope
+from support import fit_of, shared, slope
 
 import binarycal as bc
 from binarycal._answers.crossing import _locate
@@ -82,15 +82,16 @@ def test_a_value_that_the_data_leave_open_says_so(sound):
 
 def test_the_emulators_error_is_counted_once():
     """With precise data and few runs θ is unsure, but the data still fix where the curve is."""
-    found = fit(observed(lambda x: slope(x, 0.6), 1000), simulated(slope, trials=2))
+    fits = [fit_of(slope, 0.6, trials=1000, run_trials=2, seed=seed) for seed in range(30)]
+    ends = np.vstack([each.crossing("x", 0.5)[["lower", "upper"]] for each in fits])
+    assert np.mean((ends[:, 0] < 0.5) & (ends[:, 1] > 0.5)) > 0.95 - 3 * (0.95 * 0.05 / 30) ** 0.5
+    found = fits[0]
     formula, crossing = found.derive("2 / (5 * a + 1)"), found.crossing("x", 0.5)
-    assert crossing.lower.item() < 0.5 < crossing.upper.item()
     assert crossing.sd.item() < formula.sd.item()
-    # The band of `predict` is found by other code, and meets the level at the interval's ends.
-    band = found.predict({"x": [crossing.lower.item(), crossing.upper.item()]})
-    width = (band.simulator_upper - band.simulator_lower).mean()
-    ends = [band.simulator_upper[0], band.simulator_lower[1]]
-    assert ends == pytest.approx([0.5, 0.5], abs=0.15 * width)
+    # The band of `predict` takes less from the data, so it is no narrower.
+    band = found.predict({"x": crossing.estimate.to_numpy()}).iloc[0]
+    rise = (crossing.upper - crossing.lower).item()  # the curve's slope there is 1
+    assert rise < band.simulator_upper - band.simulator_lower
 
 
 def test_a_level_out_of_reach_says_so(sound):

@@ -257,7 +257,7 @@ def test_bad_functions_name_the_cause(tables, function, words):
 
 def test_one_class_is_refused(tables):
     with pytest.raises(bc.InputError, match="No trial in the physical table"):
-        fit(tables[0].assign(y=0), tables[1])
+        fit(tables[0].assign(y=0), tables[1], method="paper")
     with pytest.raises(bc.InputError, match="Every trial in the simulated table"):
         fit(tables[0], tables[1].assign(y=50))
 

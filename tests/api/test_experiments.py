@@ -341,7 +341,7 @@ def test_finneys_bioassay_with_its_control_group():
     assert found.to_dict()["data"]["physical"]["trials"] == 292
 
 
-def test_the_selenium_flies_are_overdispersed():
+def test_the_selenium_flies_are_overdispersed(optimised):
     def dead(x, t):
         return t[5] + (1 - t[5]) / (1 + (t[x[0].astype(int)] / x[1]) ** t[4])
 

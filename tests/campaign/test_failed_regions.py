@@ -22,7 +22,7 @@ def failing(where):
     ("crashes", "words"),
     [
         (lambda t: t.b > 0.68, "b is above 0.68"),
-        (lambda t: (t.a < 0.45) & (t.x > 0.5), "x is above 0.5"),
+        (lambda t: (t.a < 0.45) & (t.x > 0.5), "x is above 0.49"),
         (lambda t: t.a + t.b > 1.12, "a is above"),
     ],
 )

@@ -41,17 +41,17 @@ class StraightSimulator(Simulator):
 
 
 @eqx.filter_jit
-def log_term(outcomes, doubt):
+def log_term(outcomes, doubt, method):
     physical = Data(X, outcomes, TRIALS)
     eta = fit_gp(physical, Matern(0.3, 2.0), intercept_sd=5.0)
-    term, _ = log_term_of(physical, eta, StraightSimulator(doubt), "observed")
+    term, _ = log_term_of(physical, eta, StraightSimulator(doubt), "observed", method)
     return jax.vmap(term)(GRID[:, None])
 
 
-def posterior(added=0.0, doubt=1.0):
+def posterior(added=0.0, doubt=1.0, method="bayes"):
     share = 0.3 + 0.5 * SLOPE + added
     outcomes = np.random.default_rng(0).binomial(2000, share).astype(float)
-    values = np.asarray(log_term(outcomes, np.asarray(doubt)))
+    values = np.asarray(log_term(outcomes, np.asarray(doubt), method))
     mass = np.exp(values - values.max()) / np.exp(values - values.max()).sum()
     moments = mass @ GRID, np.sqrt(mass @ (GRID - mass @ GRID) ** 2)
     noise = np.diag(share * (1 - share) / TRIALS) + np.outer(SHAPE, SHAPE)
@@ -59,11 +59,18 @@ def posterior(added=0.0, doubt=1.0):
 
 
 def test_the_data_correct_the_emulator_as_generalised_least_squares_would():
-    (mean, sd), _, gap, noise = posterior()
+    (mean, sd), _, gap, noise = posterior(method="likelihood")
     weights = np.linalg.solve(noise, SLOPE)
     plain_sd = np.sqrt(SLOPE @ noise @ SLOPE) / (SLOPE @ SLOPE)
     assert sd == pytest.approx((weights @ SLOPE) ** -0.5, rel=0.05) and sd < plain_sd / 2
     assert mean == pytest.approx(weights @ gap / (weights @ SLOPE), abs=0.2 * sd)
+
+
+def test_the_default_corrects_it_in_part_since_it_allows_for_a_misfit_too():
+    (mean, sd), _, _, noise = posterior()
+    least = (np.linalg.solve(noise, SLOPE) @ SLOPE) ** -0.5
+    assert least < sd < 0.7 * np.sqrt(SLOPE @ noise @ SLOPE) / (SLOPE @ SLOPE)
+    assert mean == pytest.approx(0.5, abs=2 * sd)
 
 
 def test_under_a_clear_misfit_the_answer_is_the_l2_projection():

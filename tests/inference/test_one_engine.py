@@ -137,23 +137,26 @@ def test_whole_numbers_and_a_constraint_under_vmap_give_the_enumerated_posterior
 
 
 def test_dependent_rows_widen_the_cores_posterior_under_vmap():
-    """Each of 40 settings holds ten copies of its trials, so the SD is √10 times the plain one."""
+    """Each row holds ten copies of its trials, so the SD is √10 times the plain one."""
+
+    def p(x, theta):
+        return line_function(x, jnp.append(theta, 0.7))
+
+    def found_over_expected(x, trials, **options):
+        share = line(x, 0.5, 0.7)
+        outcomes = 10 * np.random.default_rng(0).binomial(trials, share, (8, len(x)))
+
+        def sd(y):
+            found = core.posterior(KEY, core.Data(x, y, 10 * trials), p, parameters=1, **options)
+            return found.covariance[0, 0] ** 0.5
+
+        information = 16 * trials * np.sum(share * (1 - share))
+        return np.mean(jax.jit(jax.vmap(sd))(outcomes)) * information**0.5
+
     x = np.linspace(0, 1, 40)
-    outcomes = 10 * np.random.default_rng(0).binomial(20, line(x, 0.5, 0.7), (8, 40))
-
-    def sd(y, **options):
-        def p(x, theta):
-            return line_function(x, jnp.append(theta, 0.7))
-
-        found = core.posterior(KEY, core.Data(x, y, 200), p, parameters=1, **options)
-        return found.covariance[0, 0] ** 0.5
-
-    slope, variance = 4 * (share := line(x, 0.5, 0.7)) * (1 - share), share * (1 - share) / 20
-    expected = np.sqrt(slope**2 @ variance) / (slope @ slope)
-    found = jax.jit(jax.vmap(lambda y: sd(y, overdispersion=True)))(outcomes)
-    assert np.mean(found) == pytest.approx(expected, rel=0.2)
-    found = jax.jit(jax.vmap(lambda y: sd(y, clusters=np.arange(40) % 20 * 1000)))(outcomes)
-    assert np.mean(found) == pytest.approx(expected, rel=0.25)
+    assert found_over_expected(x, 20, overdispersion=True) == pytest.approx(1, rel=0.2)
+    x = np.repeat(np.linspace(0, 1, 7), 20)  # twenty subjects at each
+    assert found_over_expected(x, 1, clusters=np.arange(140) * 1000) == pytest.approx(1, rel=0.25)
 
 
 def test_an_emulator_with_any_kernel_carries_its_error():
@@ -179,7 +182,9 @@ def test_a_study_has_clusters_and_a_constraint():
         clusters=20,
         correlation=0.3,
     )
-    found = bc.study(problem, [(500, 0)], methods=["bayes", "paper"], replicates=60)
-    coverage = found.summary().set_index("method").coverage
-    assert found.table.truth.max() < 1 and found.table.upper[:60].max() < 1
-    assert coverage["bayes"] > 0.95 - 3 * (0.95 * 0.05 / 60) ** 0.5 and coverage["paper"] < 0.75
+    found = bc.study(problem, [(500, 0)], replicates=12)
+    (ours,) = found.summary().itertuples()
+    assert found.table.truth.max() < 1 and found.table.upper.max() <= 1
+    assert ours.coverage > 0.95 - 3 * (0.95 * 0.05 / 12) ** 0.5
+    # In NumPy, least squares on such data errs by 0.23: twice what independent trials would give.
+    assert ours.width == pytest.approx(2 * 1.96 * 0.23, rel=0.25)

@@ -1,37 +1,50 @@
-"""The noise that the debiased targets claim, against their errors over simulated experiments."""
+"""The loss against numerical integrals, and the settings' weights against known rules."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy.special import expit
+from scipy.integrate import quad
 
 from binarycal import core
-from binarycal._inference.nodes import integration_nodes
-from binarycal._inference.targets import debiased_targets
+from binarycal._inference.loss import secants
+from binarycal._inference.points import sobol_points
+from binarycal._inference.targets import balancing_weights
 
-KERNEL, REPLICATES = core.Matern(0.7), 100
+
+@pytest.mark.parametrize("family", [core.Binomial(), core.Poisson()])
+@pytest.mark.parametrize("added", [0.0, 0.01, 300.0])
+def test_the_quasi_deviance_is_its_integral(family, added):
+    start = np.array([0.3, 0.3, 0.3, 1e-4, 0.9, 0.5])
+    end = np.array([0.8, 0.301, 0.01, 0.2, 0.999, 0.5 + 1e-7])
+    slope, curvature = secants(family, start, end, added)
+
+    def mean_of(power, a, b):
+        return quad(lambda t: t**power / (family.variance(a + t * (b - a)) + added), 0, 1)[0]
+
+    pairs = [*zip(start, end, strict=True)]
+    assert slope == pytest.approx([mean_of(0, *pair) for pair in pairs], rel=1e-8)
+    assert curvature == pytest.approx([2 * mean_of(1, *pair) for pair in pairs], rel=1e-8)
 
 
-@pytest.mark.parametrize("trials", [10, 10_000])
-def test_the_noise_is_right_for_surfaces_from_the_prior_at_few_settings(trials):
-    rng = np.random.default_rng(0)
-    x = rng.random((20, 2))
-    nodes, _ = integration_nodes(core.Data(x, np.zeros(20)), "uniform", 128)
-    points = np.vstack([x, nodes])
-    prior = KERNEL(points, points), REPLICATES
-    eta = expit(rng.multivariate_normal(np.zeros(len(points)), *prior, method="eigh"))
-    shapes = np.polynomial.legendre.legvander2d(*(2 * np.asarray(nodes).T - 1), [2, 2])
-
-    def chi_square(outcomes, truth):
-        data = core.Data(x, outcomes, trials)
-        found = debiased_targets(data, core.fit_gp(data, KERNEL), "uniform", 128)
-        error = (found.weights * (found.values - truth)) @ shapes
-        return error @ jnp.linalg.solve(shapes.T @ found.noise @ shapes, error)
-
-    outcomes = 1.0 * rng.binomial(trials, eta[:, :20])
-    found = jax.jit(lambda *rows: jax.lax.map(lambda row: chi_square(*row), rows))(
-        outcomes, eta[:, 20:]
+def weights_of(nodes):
+    points = sobol_points(512, nodes.shape[1])
+    return jax.jit(balancing_weights)(
+        nodes, np.full(len(nodes), 1e4), points, np.full(512, 1 / 512)
     )
-    assert found.min() > 0
-    assert found.mean() == pytest.approx(9, abs=3 * (18 / REPLICATES) ** 0.5)
+
+
+def test_with_many_trials_the_weights_are_near_the_trapezoid_rules():
+    weights, _ = weights_of(np.array([[0], [0.1], [0.2], [0.5], [0.7], [1]]))
+    assert weights == pytest.approx([0.05, 0.1, 0.2, 0.25, 0.25, 0.15], rel=0.1)
+
+
+def test_the_roughness_is_the_error_of_the_weights_on_random_curves():
+    rng = np.random.default_rng(0)
+    nodes, points = rng.random((20, 2)), sobol_points(512, 2)
+    weights, roughness = weights_of(nodes)
+    both = np.vstack([nodes, points])
+    far = 5**0.5 * np.linalg.norm(both[:, None] - both, axis=-1) / (0.2 * 2**0.5)
+    covariance = (1 + far + far**2 / 3) * np.exp(-far)
+    curves = rng.multivariate_normal(np.zeros(len(both)), covariance, 4000, method="eigh")
+    errors = curves[:, :20] @ weights - curves[:, 20:].mean(axis=1)
+    assert np.mean(errors**2) == pytest.approx(float(roughness * weights @ weights), rel=0.1)

@@ -38,6 +38,19 @@ def solved(x, t):
     return odeint(lambda y, _, r: r * (1 - y), 0.0, jnp.array([0.0, x[0]]), t[0])[1]
 
 
+@jax.custom_vjp
+def _decayed(z):
+    return jnp.exp(-z)
+
+
+_decayed.defvjp(lambda z: (_decayed(z),) * 2, lambda value, slope: (-value * slope,))
+
+
+def reverse_only(x, t):
+    """Like `odeint`, it has no forward derivative; but it compiles in a moment."""
+    return 1 - _decayed(t[0] * x[0])
+
+
 def by_diffrax(x, t):
     term = diffrax.ODETerm(lambda _, y, r: r * (1 - y))
     return diffrax.diffeqsolve(term, diffrax.Tsit5(), 0, x[0], 0.25, 0.0, t[0]).ys[0]
@@ -71,7 +84,7 @@ def called_back(x, t):
 
 
 @pytest.mark.parametrize("function", [solved, by_diffrax, looped, scanned, plain, called_back])
-def test_every_kind_of_function_agrees_with_the_closed_form(function):
+def test_every_kind_of_function_agrees_with_the_closed_form(function, optimised):
     found, exact = (fit(SURVEY, f, **RATE) for f in (function, infected))
     assert_agree(exact, found)
     assert not found.warnings
@@ -79,12 +92,12 @@ def test_every_kind_of_function_agrees_with_the_closed_form(function):
     assert slopes[0] == pytest.approx(slopes[1], rel=0.15)
 
 
-@pytest.mark.parametrize("function", [solved, scanned, plain])
+@pytest.mark.parametrize("function", [reverse_only, scanned, plain])
 def test_the_paper_method_takes_them_too(function):
     assert_agree(*(fit(SURVEY, f, method="paper", **RATE) for f in (infected, function)))
 
 
-def test_a_scipy_solver_is_emulated_within_its_budget(tmp_path):
+def test_a_scipy_solver_is_emulated_within_its_budget(tmp_path, optimised):
     def waning(x, t):
         calls.append(1)
         return solve_ivp(lambda _, y: t[0] * (1 - y) - t[1] * y, (0, x[0]), [t[2]]).y[0, -1]

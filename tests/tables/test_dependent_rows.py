@@ -121,6 +121,15 @@ def test_a_steep_assay_is_sound(y):
     assert not notices({"day": np.arange(len(y)) + 1, "n": [100] * len(y), "y": y})
 
 
+@pytest.mark.parametrize("rows", [8, 12, 60])
+@pytest.mark.parametrize("size", [25, 50, 1000])
+def test_expected_counts_from_a_formula_are_not_taken_for_cumulative(size, rows):
+    age = np.linspace(1, 12, rows)
+    assert not notices(
+        {"day": age, "n": [size] * rows, "y": np.round(-size * np.expm1(-0.15 * age))}
+    )
+
+
 def test_rows_that_were_written_out_from_counts_are_sound():
     rows = pd.DataFrame({"day": np.repeat([1, 2, 3, 4], 20), "animal": np.tile(range(20), 4)})
     assert not notices(rows.assign(n=1, y=1 * (rows.animal < 4 * rows.day)))
