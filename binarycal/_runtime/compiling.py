@@ -189,9 +189,12 @@ def _link_lapack() -> None:
 
 
 def cast(tree: PyTree, dtype: Any) -> PyTree:
+    """Each NumPy array becomes a new object: JAX 0.10 holds one to its first trace's precision."""
+
     def convert(leaf: Any) -> Any:
-        is_float = isinstance(leaf, np.ndarray | np.generic) and leaf.dtype.kind == "f"
-        return np.asarray(leaf, dtype) if is_float else leaf
+        if isinstance(leaf, np.ndarray | np.generic) and leaf.dtype.kind == "f":
+            leaf = np.asarray(leaf, dtype)
+        return leaf.view() if isinstance(leaf, np.ndarray) else leaf
 
     return jax.tree.map(convert, tree)
 

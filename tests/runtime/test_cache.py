@@ -116,3 +116,11 @@ def test_a_package_in_a_zip_file_stores_no_program(tmp_path):
     environment = os.environ | {"BINARYCAL_CACHE": str(tmp_path / "cache")}
     printed = subprocess.check_output([sys.executable, "-c", script], env=environment, text=True)
     assert "package.zip" in printed and not any((tmp_path / "cache").iterdir())
+
+
+def test_an_array_that_a_float32_trace_has_met_keeps_its_precision_in_a_program():
+    scale, count = np.array([1 + 1e-12, 2.0]), np.array([2**40, 1])
+    with jax.enable_x64(False):
+        traced = jax.jit(lambda t: t * jax.numpy.asarray(scale) + jax.numpy.asarray(count))
+        traced(1.0)
+    assert (Compiled(lambda a, b: a * b)(scale, count) == scale * count).all()
