@@ -7,7 +7,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from binarycal._inference.domain import Domain
 from binarycal._inference.emulator import Scalar, Theta, Thetas
-from binarycal._inference.newton import Ends, Objective, descend
+from binarycal._inference.newton import Ends, Objective, descend, where_each
 from binarycal._latent import linalg
 
 Pinned = Bool[ArrayLike, " parameters"]
@@ -42,7 +42,7 @@ def local_minima(
         ends = _hop(objective, domain, ends, pinned)
     if domain.constraint is not None:
         slid = _slide(objective, ends, jnp.asarray(pinned | domain.is_whole))
-        ends = _where(ends.converged & ~_gains(slid.value, ends.value), ends, slid)
+        ends = where_each(ends.converged & ~_gains(slid.value, ends.value), ends, slid)
     return ends
 
 
@@ -59,7 +59,7 @@ def _hop(objective: Objective, domain: Domain, ends: Ends, pinned: Pinned) -> En
         found = descend(objective, starts, jax.vmap(objective)(starts), held)
         best = each * len(moves) + found.value.reshape(len(each), -1).argmin(axis=1)
         gains = _gains(found.value[best], ends.value)
-        ends = _where(gains, jax.tree.map(lambda part: part[best], found), ends)
+        ends = where_each(gains, jax.tree.map(lambda part: part[best], found), ends)
         going = gains.any() | (stride > 1).any()
         return ends, jnp.where(gains, 2 * stride, jnp.maximum(stride // 2, 1)), number + 1, going
 
@@ -99,7 +99,3 @@ def _slide(objective: Objective, ends: Ends, held: Bool[Array, " parameters"]) -
 
 def _gains(new: Float[Array, " starts"], old: Float[Array, " starts"]) -> Bool[Array, " starts"]:
     return new < old - 1e-9 * abs(old)
-
-
-def _where(chosen: Bool[Array, " starts"], new: Ends, old: Ends) -> Ends:
-    return jax.tree.map(lambda a, b: jnp.where(chosen, a.T, b.T).T, new, old)

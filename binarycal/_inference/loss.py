@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -105,6 +106,7 @@ class QuasiDeviance(eqx.Module):
     def rise(self, step: Step) -> Scalar:
         return step.size - 2 * self.unexplained(self.values - self.base) @ step.contrast
 
+    @jax.jit  # so that it and its derivatives are traced once, whatever the simulator
     def of(self, mean: AtNodes) -> Scalar:
         return self.rise(self.step(mean))
 

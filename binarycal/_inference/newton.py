@@ -1,17 +1,18 @@
 """Projected Newton searches on the unit cube, from many starts at once."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from binarycal._inference.emulator import Matrix, Scalar, Theta
 from binarycal._latent import linalg
 
 Objective = Callable[[Theta], Scalar]
+Searches = TypeVar("Searches")  # arrays with a row for each start
 
 MAX_STEPS = 120
 TRIALS, SHORTER = 3, 0.3  # lengths tried in a step; if all lose, the next step tries shorter ones
@@ -36,7 +37,6 @@ class _State(NamedTuple):
     length: Scalar  # the share of the Newton step that is tried first
     settled: Bool[Array, ""]
     blind: Bool[Array, ""]  # the gradient is NaN, so a stop proves nothing
-    steps: Int[Array, ""]
 
 
 def on_boundary(theta: Float[ArrayLike, "..."]) -> Bool[Array, "..."]:
@@ -79,19 +79,24 @@ def descend(
             length=jnp.where(moved, 1.0, old.length * SHORTER**TRIALS),
             settled=settled | jnp.where(moved, tried[best] >= value, old.length < 1e-3),
             blind=blind,
-            steps=old.steps + 1,
         )
 
-    def from_one(theta: Theta, value: Scalar) -> Ends:
-        no, flat = jnp.array(False), jnp.zeros((dim, dim), dtype)
-        first = _State(theta, value, flat, jnp.ones((), dtype), no, no, jnp.array(0))
-        end = jax.lax.while_loop(lambda s: ~s.settled & (s.steps < MAX_STEPS), step, first)
-        converged = end.settled & ~end.blind & jnp.isfinite(end.value)
-        return Ends(end.theta, end.value, end.hessian, converged)
+    def step_all(carry: tuple[_State, Array]) -> tuple[_State, Array]:
+        old, steps = carry
+        return where_each(old.settled, old, jax.vmap(step)(old)), steps + 1
 
-    return jax.vmap(from_one)(starts, values)
+    no, flat = jnp.zeros(len(starts), bool), jnp.zeros((len(starts), dim, dim), dtype)
+    first = _State(starts, values, flat, jnp.ones_like(values), no, no), jnp.array(0)
+    end, _ = jax.lax.while_loop(lambda c: ~c[0].settled.all() & (c[1] < MAX_STEPS), step_all, first)
+    converged = end.settled & ~end.blind & jnp.isfinite(end.value)
+    return Ends(end.theta, end.value, end.hessian, converged)
 
 
+def where_each(chosen: Bool[Array, " starts"], new: Searches, old: Searches) -> Searches:
+    return jax.tree.map(lambda a, b: jnp.where(chosen, a.T, b.T).T, new, old)
+
+
+@jax.jit
 def _direction(gradient: Theta, hessian: Matrix, held: Bool[Array, " parameters"]) -> Theta:
     curvature, axes = linalg.eigh(jnp.where(held[:, None] | held, 0.0, hessian))
     slope = jnp.where(held, 0.0, gradient) @ axes

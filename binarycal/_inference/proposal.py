@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
@@ -41,6 +42,7 @@ class Proposal(NamedTuple):
         variances, axes = linalg.eigh(centred.T @ centred / len(z))
         return cls(population, minima, mean, WIDENING * jnp.sqrt(abs(variances) + 1e-24), axes)
 
+    @jax.jit
     def draw(
         self, key: PRNGKeyArray, theta: Thetas, fresh_share: Scalar
     ) -> tuple[Thetas, Bool[Array, " points"]]:
@@ -57,12 +59,14 @@ class Proposal(NamedTuple):
         drawn = ndtr(self.mean + (_probit(levels) * self.sd) @ self.axes.T)
         return jnp.where(fresh[:, None], drawn, (theta + jnp.where(hops, hop, step)) % 1), fresh
 
+    @jax.jit
     def log_fresh_density(self, theta: Theta) -> Scalar:
         """On the cube, up to a constant."""
         z = _probit(theta)
         return 0.5 * jnp.sum(z**2 - ((z - self.mean) @ self.axes / self.sd) ** 2)
 
 
+@jax.jit
 def _probit(theta: Float[Array, "..."]) -> Float[Array, "..."]:
     margin = jnp.finfo(theta.dtype).eps
     return ndtri(jnp.clip(theta, margin, 1 - margin))
