@@ -3,8 +3,8 @@
 import pickle
 from collections.abc import Callable, Generator, Mapping
 from concurrent.futures import BrokenExecutor, CancelledError, Future, ProcessPoolExecutor
-from contextlib import closing
-from queue import SimpleQueue
+from contextlib import closing, suppress
+from queue import Empty, SimpleQueue
 from typing import Any, TypeVar
 
 from binarycal._errors import InputError
@@ -79,12 +79,19 @@ def _finished(
             waiting[future] = name
             future.add_done_callback(ended.put)
             while not ended.empty() or len(waiting) == at_once:
-                yield waiting.pop(future := ended.get()), future
+                yield waiting.pop(future := _next(ended)), future
         while waiting:
-            yield waiting.pop(future := ended.get()), future
+            yield waiting.pop(future := _next(ended)), future
     finally:
         for future in waiting:
             future.cancel()
+
+
+def _next(ended: SimpleQueue[Future[Result]]) -> Future[Result]:
+    """In short waits, since Python sees a Ctrl-C that did not wake it only between them."""
+    while True:
+        with suppress(Empty):
+            return ended.get(timeout=0.1)
 
 
 def _check_picklable(task: object) -> None:

@@ -3,6 +3,7 @@ import os
 import signal
 import sqlite3
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 
@@ -87,14 +88,17 @@ def test_an_interrupt_in_python_ends_the_runs_under_way(tmp_path):
 
     def interrupt():
         pids.append(int(pipe.read_text()))
-        signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+        time.sleep(0.2)
+        signal.raise_signal(signal.SIGINT)  # in this thread, so that it does not wake the main one
 
-    program = bc.Program(["sh", "-c", 'echo $$ > "$0"; exec sleep 600', pipe, "{a}"], jobs=1)
+    script = 'echo $$ > "$0"; sleep 30; touch "$0.finished"'
+    program = bc.Program(["sh", "-c", script, pipe, "{a}"], jobs=1)
     threading.Thread(target=interrupt, daemon=True).start()
     with pytest.raises(KeyboardInterrupt):
         loop(program)
     with pytest.raises(ProcessLookupError):
         os.kill(pids[0], 0)
+    assert not (tmp_path / "pid.finished").exists()
 
 
 @pytest.mark.parametrize(
