@@ -4,8 +4,9 @@ import math
 import textwrap
 from collections.abc import Iterator
 
+from binarycal._inference.choices import DOUBT_LEVEL, MISFIT_LEVEL
 from binarycal._text import IN_SHELL, for_reader, printable, quoted
-from binarycal._verdicts.record import DOUBT_LEVEL, MISFIT_LEVEL, Record, TableSize
+from binarycal._verdicts.record import Record, TableSize
 
 _REUSED = {
     "emulator": "The earlier result's emulator was reused. Its physical observations were not.",
@@ -98,7 +99,8 @@ def _beside_noise(p_value: float | None) -> str:
     if p_value < MISFIT_LEVEL:
         return f" That is more than noise would give (p < {MISFIT_LEVEL})."
     verdict = "seldom gives" if p_value < DOUBT_LEVEL else "could give"
-    return f" Noise alone {verdict} as much (p = {p_value:.2g})."
+    figure = "> 0.9" if p_value > 0.9 else f"= {p_value:.2g}"  # Bonferroni's bound is often 1
+    return f" Noise alone {verdict} as much (p {figure})."
 
 
 def _layout(record: Record) -> Iterator[str]:

@@ -36,13 +36,16 @@ def summarise(samples: Samples, parts: Callable[[Theta], Parts], domain: Domain)
     share = others.emulator / (others.physical + others.emulator) @ square
     share /= square.sum(axis=0) + 1e-30
     fits = allowed & (own.value >= jnp.quantile(others.value, 0.05) - 0.5)
-    if dim == 1:
-        return Summary(share, mean, fits)
-    # An unsure emulator excuses any misfit. But unless the ridge bends, the loss is convex.
-    straight = own.rise <= others.rise.mean() + BEND_SDS * others.rise.std()
-    fits &= straight | (own.rise <= own.physical * (dim + REJECTED_SDS * (2 * dim) ** 0.5))
+    limit = dim + REJECTED_SDS * (2 * dim) ** 0.5
+    if dim > 1:
+        # An unsure emulator excuses any misfit. But unless the ridge bends, the loss is convex.
+        straight = own.rise <= others.rise.mean() + BEND_SDS * others.rise.std()
+        fits &= straight | (own.rise <= own.physical * limit)
+    # τ forgives an event where the curve is near 0. Without a misfit, nothing else explains it.
+    rejected = found.deviance - others.deviance.min() > limit
     # The draw that is both near the mean and of low loss, each on the draws' own scale.
     excess = others.rise - others.rise.min()
     far = jnp.sum(square / (theta.var(axis=0) + 1e-24), axis=1)
-    on_crest = theta[jnp.argmin(far + dim / 2 * excess / (excess.mean() + 1e-30))]
-    return Summary(share, jnp.where(fits, mean, on_crest), fits)
+    cost = far + dim / 2 * excess / (excess.mean() + 1e-30)
+    on_crest = theta[jnp.argmin(jnp.where(rejected[:-1], jnp.inf, cost))]
+    return Summary(share, jnp.where((fits | (dim == 1)) & ~rejected[-1], mean, on_crest), fits)

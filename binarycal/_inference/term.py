@@ -6,11 +6,13 @@ general-Bayes posterior (Bissiri, Holmes and Walker 2016); the temperature is ou
 deviance it is 1, and near θ̂ it gives the sandwich covariance.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 
+from binarycal._inference.choices import DOUBT_LEVEL
 from binarycal._inference.curves import Curve
 from binarycal._inference.discrepancy import Discrepancy, discrepancy
 from binarycal._inference.emulator import AtNodes, Scalar, Theta
@@ -33,6 +35,7 @@ class Parts(NamedTuple):
     rise: Scalar  # Δ, if the emulator's mean were exact
     physical: Scalar  # the shares of s² that come from the physical data and from the emulator
     emulator: Scalar
+    deviance: Scalar  # Δ with τ = 0, for an exact simulator that the data do not doubt; else 0
 
 
 class Term(eqx.Module):
@@ -68,7 +71,16 @@ class Term(eqx.Module):
             as_at_best = jnp.maximum(step.pull @ best.error @ step.pull, 0.0)
             value -= 0.5 * len(theta) * jnp.log((physical + emulator) / (physical + as_at_best))
         plain_rise = step.plain_size - 2 * (loss.values - loss.base) @ step.contrast
-        return Parts(value, plain_rise, physical / expected, emulator / expected)
+        return Parts(
+            value, plain_rise, physical / expected, emulator / expected, self._deviance(mean)
+        )
+
+    def _deviance(self, mean: AtNodes) -> Scalar:
+        if not self.best.is_exact:
+            return jnp.zeros_like(mean[0])
+        plain = replace(self.loss, added=jnp.zeros_like(mean))
+        dispersion = self.targets.weights @ jnp.diagonal(self.targets.dependence)
+        return jnp.where(self.misfit.p_value > DOUBT_LEVEL, plain.of(mean) / dispersion, 0.0)
 
     def _physical_noise(self, mean: AtNodes, pull: AtNodes) -> Scalar:
         """The variance of pull · values, if the simulator's curve were `mean`."""

@@ -9,11 +9,12 @@ from jaxtyping import Float
 from binarycal._fitting.diagnosis import UNDETERMINED, Diagnosis, spread_left
 from binarycal._fitting.fitted import Fitted
 from binarycal._fitting.intervals import interval_ends
+from binarycal._inference.choices import DOUBT_LEVEL, MISFIT_LEVEL
 from binarycal._inference.newton import on_boundary
 from binarycal._inference.solutions import PaperSolution, PosteriorSolution
 from binarycal._problem.box import Box
 from binarycal._text import listed, option, quoted
-from binarycal._verdicts.record import DOUBT_LEVEL, MISFIT_LEVEL, Diagnostics, Notice
+from binarycal._verdicts.record import Diagnostics, Notice
 
 MOST_R_HAT, LEAST_ESS, LEAST_ACCEPTANCE = 1.1, 50, 0.02  # past these, quantiles move between seeds
 # Minima are rivals within a tenth of the distance (1.1² − 1), or within two in log likelihood.

@@ -16,10 +16,6 @@ from binarycal._problem.options import Settings
 
 Point = dict[str, float]
 
-# P-values below which the simulator is said not to fit, and below which it is not said to. The
-# first is strict, as the test leans on normal tails and on the emulator's own error.
-MISFIT_LEVEL, DOUBT_LEVEL = 0.002, 0.05
-
 
 @dataclass(frozen=True)
 class Parameter:

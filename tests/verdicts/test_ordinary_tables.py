@@ -139,3 +139,19 @@ def test_a_parameter_that_only_rare_events_show_is_left_to_the_likelihood():
     assert "likelihood" in message(fit(table, chance), "not_determined")
     trusting = figures(fit(table, chance, method="likelihood"))
     assert trusting["determined"] and trusting["sd"] == pytest.approx(50**-0.5, rel=0.1)
+
+
+def test_the_estimate_of_a_threshold_does_not_rule_out_an_event_that_was_seen():
+    def past(x, theta):
+        return -jnp.expm1(-3 * jnp.maximum(x[0] - theta[0], 0))
+
+    loads, ranges = np.linspace(0, 1, 60), {"controls": ["load"], "parameters": {"limit": (0, 1)}}
+    judged = 0
+    for seed in range(30):
+        rng = np.random.default_rng(seed)
+        failed = rng.binomial(20, -np.expm1(-3 * np.maximum(loads - rng.uniform(0.2, 0.6), 0)))
+        found = calibrated({"load": loads, "n": [20] * 60, "y": failed}, past, **ranges)
+        if found.to_dict()["diagnostics"]["misfit_p_value"] > 0.05:
+            judged += 1
+            assert found.estimate["limit"] < loads[failed > 0].min()
+    assert judged > 24
