@@ -15,9 +15,7 @@ test-quick: $(VENV)/.installed-test
 
 # The tests that lean most on the interfaces of JAX and its libraries, with the newest of those.
 NEWEST_PYTHON ?= $(shell .ci/newest-python)
-test-newest:
-	"$(NEWEST_PYTHON)" -m venv --clear $(VENV)-newest
-	$(VENV)-newest/bin/python -m pip install --quiet -e '.[test]'
+test-newest: $(VENV)-newest/.installed
 	$(VENV)-newest/bin/python -c 'import jax, sys; print(sys.version, "JAX", jax.__version__)'
 	$(VENV)-newest/bin/pytest -n 2 --dist loadfile -m newest
 
@@ -56,6 +54,11 @@ docs-outputs: $(VENV)/.installed
 $(VENV)/.installed-docs: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet -e '.[docs]'
 	touch $@ $(VENV)/.installed
+
+$(VENV)-newest/.installed: pyproject.toml
+	"$(NEWEST_PYTHON)" -m venv --clear $(VENV)-newest
+	$(VENV)-newest/bin/python -m pip install --quiet -e '.[test]'
+	touch $@
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
