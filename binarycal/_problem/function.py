@@ -144,13 +144,18 @@ class Function:
         _, distinct = np.unique(values, return_index=True)  # so that few lie on a plateau
         rows = distinct[((np.arange(REAL_CALLS) + 0.5) / REAL_CALLS * len(distinct)).astype(int)]
         which = x[rows, -1].astype(int) * (self.inputs.outcomes > 1)
-        real = trace.real_calls(self.given, *self.inputs.arguments(x[rows], theta[rows]))
-        self.calls += REAL_CALLS
-        return trace.repeats(self.given) and all(
-            np.allclose(found[index], value, rtol=1e-3, atol=1e-6, equal_nan=True)
-            for found, index, value in zip(real, which, values[rows], strict=True)
-            if found is not None
-        )
+
+        def agrees(afresh: bool) -> bool:
+            arguments = self.inputs.arguments(x[rows], theta[rows])
+            real = trace.real_calls(self.given, *arguments, afresh=afresh)
+            self.calls += REAL_CALLS
+            return all(
+                np.allclose(found[index], value, rtol=1e-3, atol=1e-6, equal_nan=True)
+                for found, index, value in zip(real, which, values[rows], strict=True)
+                if found is not None
+            )
+
+        return (agrees(afresh=False) or agrees(afresh=True)) and trace.repeats(self.given)
 
     def _repeats(self, values: Values, x: Points, theta: Points) -> bool:
         return bool(np.allclose(self.unchecked(x, theta), values, rtol=1e-6, atol=1e-9))

@@ -106,9 +106,13 @@ class Trace:
             return self.calls_back or contents(self._traced(function)[0]) == contents(self._jaxpr)
 
     def real_calls(
-        self, function: Callable[..., Any], x: Controls, theta: Thetas
+        self, function: Callable[..., Any], x: Controls, theta: Thetas, afresh: bool
     ) -> list[np.ndarray | None]:
-        """Its values when it is simply called, with NumPy's arrays if it takes them."""
+        """Its values when it is simply called, with NumPy's arrays if it takes them.
+
+        Unless `afresh`, a `jit` inside it may be out of date. But afresh, JAX compiles each of its
+        operations again, and keeps them all for good.
+        """
 
         def at(*point: np.ndarray) -> np.ndarray | None:
             for xp in (np, jnp):
@@ -116,7 +120,8 @@ class Trace:
                     return np.ravel(function(*(xp.array(part, self.dtype) for part in point)))
             return None
 
-        with self._letting_go(), computing(self.dtype), _GENERATION(next(_GENERATIONS)):
+        generation = next(_GENERATIONS) if afresh else -1
+        with self._letting_go(), computing(self.dtype), _GENERATION(generation):
             return [*map(at, x, theta)]
 
     def many(self, x: Controls, theta: Thetas) -> Float[np.ndarray, "points ..."]:

@@ -33,6 +33,13 @@ def test_functions_that_differ_only_in_a_large_array_get_their_own_answers():
     assert found == pytest.approx([TRUE_RATE, TRUE_RATE / 2], rel=0.02)
 
 
+def test_fitting_a_function_again_compiles_nothing(compiles):
+    rate(infected)
+    since = compiles()
+    rate(infected, seed=1)
+    assert not [each for each in since() if "Finished tracing" not in str(each)]
+
+
 def with_rule(factor):
     square = jax.custom_jvp(lambda value: value**2)
     square.defjvp(lambda point, change: (point[0] ** 2, factor * point[0] * change[0]))
