@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from binarycal._latent import linalg
@@ -99,21 +100,23 @@ def _in_blocks(array: Float[Array, "rows ..."]) -> Float[Array, "blocks block ..
 def choose_centres(kernel: Kernel, data: Data, rank: int) -> Float[Array, "rank dim"]:
     """Pivoted Cholesky, each pivot drawn in proportion to the variance still unexplained.
 
-    Always taking the largest would spend the rank on the corners of the cube.
+    Always taking the largest would spend the rank on the corners of the cube. A draw is a race of
+    exponential times, whose winner seldom changes with rounding, and so with the precision.
     """
     kernel, data = frozen((kernel, thinned(data, CANDIDATES)))
     inputs, real = data.inputs, data.trials > 0
     variance = jnp.asarray(kernel.amplitude, inputs.dtype) ** 2
     floor = linalg.jitter(rank, inputs.dtype) * variance
+    times = jnp.asarray(np.random.RandomState(0).exponential(size=2 * CANDIDATES), inputs.dtype)
 
     def pivot(state: tuple[Array, Array], step: tuple[Array, Array]) -> tuple[tuple, Array]:
-        (factor, left), (index, quantile) = state, step
-        total = jnp.cumsum(jnp.where(real, jnp.maximum(left, 1e-3 * floor), 0.0))
-        row = jnp.sum(total < quantile * total[-1])
+        (factor, left), (index, offset) = state, step
+        rate = jnp.where(real, jnp.maximum(left, 1e-3 * floor), 0.0)
+        row = jnp.argmax(rate / jax.lax.dynamic_slice_in_dim(times, offset, len(data)))
         column = kernel(inputs[row][None], inputs)[0] - factor[:, row] @ factor
         column = column / jnp.sqrt(jnp.maximum(left[row], 0.0) + floor)
         return (factor.at[index].set(column), (left - column**2).at[row].set(0.0)), row
 
     start = jnp.zeros((rank, len(data)), inputs.dtype), jnp.full(len(data), variance)
-    steps = jnp.arange(rank), jnp.asarray(scattered(rank), inputs.dtype)
+    steps = jnp.arange(rank), (scattered(rank) * CANDIDATES).astype(np.int32)
     return inputs[jax.lax.scan(pivot, start, steps)[1]]

@@ -173,6 +173,14 @@ def test_hard_data_give_finite_fits(case, rows, rank, dtype):
             assert value.dtype == dtype and np.isfinite(value).all(), (name, intercept_sd)
 
 
+def test_both_precisions_choose_the_same_centres():
+    inputs = np.random.default_rng(0).random((1500, 5))
+    choose = jax.jit(lambda data: lowrank.choose_centres(RBF(0.5), data, 192))
+    double, single = (choose(Data(inputs.astype(t), np.ones(1500))) for t in (float, np.float32))
+    assert single.dtype == np.float32
+    assert np.mean(abs(double - single).max(axis=1) < 1e-6) > 0.9
+
+
 @pytest.mark.parametrize("rows", [ROWS, models.ITERATIVE_ROWS])
 @pytest.mark.parametrize(("dtype", "atol"), [(np.float32, 0.02), (np.float64, 1e-6)])
 def test_rows_with_many_trials_reach_the_mode(rows, dtype, atol):
