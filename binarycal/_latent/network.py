@@ -32,15 +32,29 @@ def forward(weights: Weights, width: int, points: Points) -> AtPoints:
     """Hidden layers of SiLU units, as many as the weights fill, on standardised points."""
     dim, start = points.shape[1], 0
     depth = 1 + (len(weights) - (dim + 1) * width) // ((width + 1) * width)
+    units = points.T  # with the long axis last, a CPU fills its vector registers
     for rows, columns in layer_shapes(dim, width, depth):
         layer = weights[start : start + rows * columns].reshape(rows, columns)
-        points = (_silu(points) if start else points) @ layer[:-1] + layer[-1]
+        units = layer[:-1].T @ (_silu(units) if start else units) + layer[-1][:, None]
         start += layer.size
-    return points[:, 0]
+    return units[0]
 
 
+def _gate(z: Array) -> Array:
+    return 0.5 + 0.5 * jnp.tanh(0.5 * z)  # on a CPU, the fastest way to the logistic function
+
+
+@jax.custom_jvp
 def _silu(z: Array) -> Array:
-    return 0.5 * z * (1 + jnp.tanh(0.5 * z))  # on a CPU, tanh is the fastest way to it
+    return z * _gate(z)
+
+
+@_silu.defjvp
+def _silu_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    """Autodiff's own rule keeps more arrays for the backward pass, and takes a quarter longer."""
+    gate = _gate(*primals)
+    value = primals[0] * gate
+    return value, tangents[0] * (gate + value - value * gate)
 
 
 def tangents(weights: Weights, width: int, points: Points) -> Float[Array, "points weights"]:

@@ -89,10 +89,11 @@ def learn_network(key: PRNGKeyArray, data: Data, likelihood: Likelihood, effort:
         shapes = layer_shapes(dim, width, DEPTH)
         return jax.vmap(lambda start: descend(gradient, start, shapes, effort.steps, rate))(members)
 
-    def root(weights: Weights, precision: Weights, table: Data, rows: int) -> Array:
-        information = _information(
-            weights, width, likelihood, thinned(table, rows), table.trials.sum()
-        )
+    sample = thinned(given, CURVATURE_ROWS)
+    few = frozen(thinned(sample, EVIDENCE_ROWS))
+
+    def root(weights: Weights, precision: Weights, table: Data, trials: Array) -> Array:
+        information = _information(weights, width, likelihood, table, trials)
         rounding = 1e-6 * jnp.diagonal(information)
         return linalg.whitener((information + jnp.diag(precision + rounding)).astype(dtype))
 
@@ -104,7 +105,7 @@ def learn_network(key: PRNGKeyArray, data: Data, likelihood: Likelihood, effort:
 
     def by_evidence(members: Array, precision: Array) -> Array:
         """MacKay's update: a group's variance is its squared weights over those it determines."""
-        variance = jnp.sum(root(members[0], precision[group], data, EVIDENCE_ROWS) ** 2, axis=0)
+        variance = jnp.sum(root(members[0], precision[group], few, total) ** 2, axis=0)
         determined = sizes - precision * jnp.zeros(len(sizes), dtype).at[group].add(variance)
         squares = (
             jnp.zeros(len(sizes), dtype).at[group].add(jnp.mean(members**2, axis=0).astype(dtype))
@@ -114,7 +115,7 @@ def learn_network(key: PRNGKeyArray, data: Data, likelihood: Likelihood, effort:
 
     precision = jnp.full(len(sizes), PRIOR_SD**-2, jnp.float32).at[-1].set(OUTPUT_SD**-2)
     members, precision = jax.lax.fori_loop(0, effort.rounds, one_round, (members, precision))
-    factor = root(members[0], precision[group], given, CURVATURE_ROWS).astype(jnp.float32)
+    factor = root(members[0], precision[group], sample, given.trials.sum()).astype(jnp.float32)
     # For derivatives, the mean follows the data by a Newton step of the first member.
     score = jax.grad(
         lambda w: likelihood.log_likelihood(

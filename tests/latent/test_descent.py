@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from binarycal._latent.descent import descend
+from binarycal._latent.network import _silu
 
 
 def test_layers_of_unlike_shapes_reach_a_badly_conditioned_optimum():
@@ -23,3 +24,10 @@ def test_layers_of_unlike_shapes_reach_a_badly_conditioned_optimum():
     )(jnp.zeros(19))
     best = np.concatenate([np.linalg.lstsq(x, y)[0].ravel() for x, y in pairs])
     assert np.abs(found - best).max() < 0.02
+
+
+def test_the_networks_units_have_the_derivatives_of_silu():
+    z = jnp.linspace(-8, 8, 33)
+    for order in (jax.grad, lambda f: jax.jacfwd(jax.grad(f))):
+        ours, theirs = (jax.jit(jax.vmap(order(f)))(z) for f in (_silu, jax.nn.silu))
+        np.testing.assert_allclose(ours, theirs, atol=1e-12)
