@@ -9,7 +9,7 @@ from jaxtyping import Float
 from binarycal._errors import InputError
 from binarycal._fitting.padding import observations
 from binarycal._fitting.simulators import Direct, Emulation, FittedSimulator
-from binarycal._fitting.staging import stage_runner
+from binarycal._fitting.staging import in_stages
 from binarycal._inference import engine
 from binarycal._inference.domain import Domain
 from binarycal._inference.emulator import FittedSurface
@@ -93,14 +93,9 @@ class Model:
     @functools.cached_property
     def term(self) -> Term:
         """The data's term in the posterior. A constraint plays no part in it."""
-        return engine.term_at(
-            best=self.best,
-            losses=self.losses(),
-            simulator=self.simulator.on_cube(),
-            domain=domain_of(self.experiment.inputs, self.experiment.constraint, "float64"),
-            method=self.method,
-            run=stage_runner("float64"),
-        )
+        domain = domain_of(self.experiment.inputs, self.experiment.constraint, "float64")
+        given = self.best, self.losses(), self.simulator.on_cube(), domain, self.method
+        return in_stages(functools.partial(engine.term_at, *given))
 
 
 def method_of(

@@ -1,6 +1,7 @@
 """One calibration of a checked experiment: tables into arrays, the engine, and a `Fitted`."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from binarycal._fitting.estimates import estimates_from
 from binarycal._fitting.fitted import Fitted
 from binarycal._fitting.model import Model, direct, method_of, weighs_rows
 from binarycal._fitting.simulators import Direct
-from binarycal._fitting.staging import stage_runner
+from binarycal._fitting.staging import in_stages
 from binarycal._fitting.tabulation import LITTLE_WORK, sampling_work, tabulate, why_tabulate
 from binarycal._inference import engine
 from binarycal._inference.methods import Method
@@ -58,8 +59,8 @@ def fit_experiment(
     def run_engine(
         simulated: Runs | Simulator, method: Method = method, cheap: bool = False
     ) -> engine.Fit:
-        run = stage_runner(options.dtype, cheap)
-        return engine.fit(seed_key(options.seed), physical, simulated, method, prior, run)
+        work = partial(engine.fit, seed_key(options.seed), physical, simulated, method, prior)
+        return in_stages(work, options.dtype, cheap)
 
     function = None
     if callable(simulator):

@@ -5,14 +5,15 @@ import os
 import pickle
 import threading
 from collections.abc import Callable, Iterator
+from concurrent.futures import Future
 from contextlib import contextmanager, suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import numpy as np
 from jax.experimental.serialize_executable import deserialize_and_load, serialize
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, ArrayLike, PyTree
 from threadpoolctl import ThreadpoolController
 
 from binarycal._latent.precision import precise
@@ -107,7 +108,16 @@ def compiler_options() -> dict[str, Any]:
     return known
 
 
-_PROGRAMS: dict[Any, tuple[Callable[..., list[Array]], Any]] = {}  # the last used comes last
+class _Program(NamedTuple):
+    executable: Future[Callable[..., list[Array]]]  # XLA compiles it in a thread of its own
+    outputs: PyTree[jax.ShapeDtypeStruct]
+
+    @property
+    def has_failed(self) -> bool:
+        return self.executable.done() and self.executable.exception() is not None
+
+
+_PROGRAMS: dict[Any, _Program] = {}  # the last used comes last
 _BUILDING: dict[Any, threading.Lock] = {}
 
 
@@ -121,43 +131,63 @@ class Compiled:
         self._function = function
 
     def __call__(
-        self, *positional: Any, dtype: str = "float64", optimise: bool | None = True, **named: Any
+        self,
+        *positional: Any,
+        dtype: str = "float64",
+        optimise: bool | None = True,
+        meanwhile: Callable[[], Any] | None = None,
+        **named: Any,
     ) -> Any:
-        """With `optimise` None, only a program on large arrays is optimised."""
-        arguments = cast((positional, named), dtype)
-        leaves, structure = jax.tree.flatten(arguments)
+        """With `optimise` None, only a program on large arrays is optimised.
+
+        `meanwhile` is called if the program is still being compiled.
+        """
+        with computing(dtype):
+            program, arrays = self._program((positional, named), dtype, optimise)
+        if meanwhile and not program.executable.done():
+            meanwhile()
+        with computing(dtype):
+            results = jax.device_get(program.executable.result()(*arrays))
+        return jax.tree.unflatten(jax.tree.structure(program.outputs), results)
+
+    def rehearse(self, *positional: Any, dtype: str, optimise: bool | None, **named: Any) -> Any:
+        """Start to compile the program, and give zeros in the shapes of its results."""
+        with computing(dtype):
+            program, _ = self._program((positional, named), dtype, optimise)
+        return jax.tree.map(lambda each: np.zeros(each.shape, each.dtype), program.outputs)
+
+    def _program(
+        self, given: tuple[Any, ...], dtype: str, optimise: bool | None
+    ) -> tuple[_Program, list[Any]]:
+        leaves, structure = jax.tree.flatten(arguments := cast(given, dtype))
         kinds = tuple((x.shape, x.dtype) if eqx.is_array(x) else (type(x), x) for x in leaves)
         if optimise is None:
             optimise = any(n > SMALL for leaf in leaves for n in getattr(leaf, "shape", ()))
         key = self, dtype, optimise, kinds, structure, jax.config.values["jax_default_device"]
-        with computing(dtype):
-            with _BUILDING.setdefault(key, threading.Lock()):  # threads build it once
-                found = _PROGRAMS.pop(key, None) or self._build(arguments, optimise)
-                _PROGRAMS[key] = found
-            for oldest in list(_PROGRAMS)[:-MAX_PROGRAMS]:
-                _PROGRAMS.pop(oldest, None)
-                _BUILDING.pop(oldest, None)
-            executable, outputs = found
-            results = executable(*filter(eqx.is_array, leaves))
-            return jax.tree.unflatten(outputs, jax.device_get(results))
+        with _BUILDING.setdefault(key, threading.Lock()):  # threads build it once
+            found = _PROGRAMS.pop(key, None)
+            if found is None or found.has_failed:
+                found = self._build(arguments, optimise)
+            _PROGRAMS[key] = found
+        for oldest in list(_PROGRAMS)[:-MAX_PROGRAMS]:
+            _PROGRAMS.pop(oldest, None)
+            _BUILDING.pop(oldest, None)
+        return found, [*filter(eqx.is_array, leaves)]
 
-    def _build(
-        self, arguments: tuple[Any, ...], optimise: bool
-    ) -> tuple[Callable[..., list[Array]], Any]:
+    def _build(self, arguments: tuple[Any, ...], optimise: bool) -> _Program:
         key = program_key(self._function, (arguments, optimise)) if cache.folder() else None
         if key and (stored := cache.read(key)):
             with suppress(Exception):  # whatever is wrong with it, compiling again mends it
                 return _unpacked(stored)
         arrays, others = eqx.partition(arguments, eqx.is_array)
         leaves, structure = jax.tree.flatten(arrays)
-        skeletons = []  # Equinox's modules can be pickled, but their tree structures cannot
+        shapes = []  # Equinox's modules can be pickled, but their tree structures cannot
 
         def flat(*leaves: Any) -> list[Array]:
             positional, named = eqx.combine(jax.tree.unflatten(structure, leaves), others)
             result = self._function(*positional, **named)
-            outputs, shape = jax.tree.flatten(result)
-            skeletons.append(jax.tree.unflatten(shape, [0] * len(outputs)))
-            return outputs
+            shapes.append(jax.tree.map(_shape_of, result))
+            return jax.tree.leaves(result)
 
         if key and jax.config.values["jax_compilation_cache_dir"]:
             # A program that comes out of JAX's own cache loses its code when it is stored again.
@@ -165,21 +195,41 @@ class Compiled:
         options: dict[str, Any] = compiler_options() | (
             {} if optimise or LEVEL not in compiler_options() else {LEVEL: 0}
         )
-        executable = jax.jit(flat).lower(*leaves).compile(options)
-        if key and is_unchanged():
-            with suppress(Exception):  # not every backend can store its programs
-                cache.write(key, pickle.dumps((serialize(executable), skeletons[0])))
-        return executable, jax.tree.structure(skeletons[0])
+        lowered = jax.jit(flat).lower(*leaves)
+
+        def finish() -> Callable[..., list[Array]]:
+            executable = lowered.compile(options)
+            if key and is_unchanged():
+                with suppress(Exception):  # not every backend can store its programs
+                    cache.write(key, pickle.dumps((serialize(executable), shapes[0])))
+            return executable
+
+        program = _Program(Future(), shapes[0])
+        threading.Thread(target=settle, args=(program.executable, finish)).start()
+        return program
 
 
 compiled = functools.cache(Compiled)
 
 
-def _unpacked(stored: bytes) -> tuple[Callable[..., list[Array]], Any]:
+def settle(future: Future[Any], task: Callable[[], Any]) -> None:
+    try:
+        future.set_result(task())
+    except BaseException as error:
+        future.set_exception(error)
+
+
+def _shape_of(result: ArrayLike) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(np.shape(result), jax.typeof(result).dtype)
+
+
+def _unpacked(stored: bytes) -> _Program:
     _link_lapack()
     # Like the machine code in it, the pickle is trusted: the cache folder is the user's own.
-    executable, skeleton = pickle.loads(stored)
-    return deserialize_and_load(*executable), jax.tree.structure(skeleton)
+    executable, outputs = pickle.loads(stored)
+    program = _Program(Future(), outputs)
+    program.executable.set_result(deserialize_and_load(*executable))
+    return program
 
 
 @functools.cache

@@ -6,11 +6,12 @@ from collections import deque
 from collections.abc import Callable, Iterable
 from concurrent.futures import Future
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import jax
 
-from binarycal._runtime.compiling import computing
+from binarycal._runtime.compiling import computing, settle
 
 MOST_THREADS = 8  # beyond, they wait for Python's lock, and processes serve better
 
@@ -53,7 +54,4 @@ def _work(run: Callable[[Any], Any], waiting: deque[tuple[Any, Future[Any]]]) ->
     with suppress(IndexError):
         while True:
             task, future = waiting.popleft()
-            try:
-                future.set_result(run(task))
-            except BaseException as error:
-                future.set_exception(error)
+            settle(future, partial(run, task))
