@@ -100,7 +100,6 @@ def trial_value(fitted: Fitted, settings: Points, with_prior: Container[str]) ->
         measure=None if fitted.weighs_rows else (nodes, weights),
         allowance=term.discrepancy.allowance,
         belief=term.discrepancy.belief,
-        misfit=targets.weights @ term.discrepancy.curve**2,
         error=(axes * sizes.clip(0) ** 0.5)[:, -DIRECTIONS:],
         excess=np.asarray(_excess(fitted, term)),
         prior_precision=_prior_precision(fitted, with_prior),

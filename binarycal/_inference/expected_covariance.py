@@ -26,18 +26,17 @@ class ExpectedCovariance(eqx.Module):
     measure: tuple[Nodes, AtNodes] | None  # None if the trials themselves weigh the settings
     allowance: Scalar  # τ² so far
     belief: Scalar  # in the misfit δ̂
-    misfit: Scalar  # its mean square
     error: Float[Array, "nodes directions"]  # a root of the emulator's covariance
     excess: Float[ArrayLike, ""]  # of the noise, over that of independent trials
     prior_precision: Float[ArrayLike, " parameters"]
 
     def covariances(self, more: AtNodes) -> Matrices:
         trials = self.trials + more + 1e-6
-        weights, roughness = trials / trials.sum(), jnp.zeros(())
+        weights = trials / trials.sum()
         if self.measure is not None:
             nodes, masses = self.measure
             information = trials * (masses @ self.variance.mean(axis=0))
-            weights, roughness = balancing_weights(nodes, information, nodes, masses)
+            weights = balancing_weights(nodes, information, nodes, masses)
         # τ² is R² / N, and the part of R that is a real misfit grows as N does.
         growth = trials.sum() / self.trials.sum()
         allowance = self.allowance * (1 + self.belief * (growth - 1)) ** 2 / growth
@@ -48,7 +47,7 @@ class ExpectedCovariance(eqx.Module):
             root = linalg.whitener((inner := seen @ self.error) + linalg.identity(inner))
             score = slopes.T * precision - (root @ (seen @ slopes)).T @ root @ seen
             moved = score @ self.error
-            own = self.excess * variance / trials + roughness * self.misfit
+            own = self.excess * variance / trials
             return self._covariance(score @ slopes, score * own @ score.T + moved @ moved.T)
 
         return jax.vmap(at_draw)(self.slopes, self.variance)

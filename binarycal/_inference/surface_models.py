@@ -12,12 +12,11 @@ from binarycal._inference import tuning as paper
 from binarycal._inference.choices import Rank
 from binarycal._inference.emulator import Scalar
 from binarycal._inference.sizes import resolve_rank
-from binarycal._inference.targets import typical_kernel
 from binarycal._latent.basis import Spread
 from binarycal._latent.checks import Checks, check_gp, check_network
 from binarycal._latent.data import Data
 from binarycal._latent.evidence import learn_gp
-from binarycal._latent.kernels import Warped, as_leaf, rescaled
+from binarycal._latent.kernels import Matern, Warped, as_leaf, rescaled
 from binarycal._latent.likelihoods import Likelihood, Poisson
 from binarycal._latent.network import Network
 from binarycal._latent.surface import Surface, spread_of
@@ -70,7 +69,8 @@ class PhysicalGP(_Kernel):
     """A Laplace GP with a Matérn 5/2 kernel, whose scales maximise the evidence."""
 
     def _surface(self, key: PRNGKeyArray, data: Data) -> Surface:
-        kernel, rank = typical_kernel(data.inputs.shape[1]), resolve_rank(self.rank, data, 72, 0.5)
+        kernel = Matern(0.2 * data.inputs.shape[1] ** 0.5)
+        rank = resolve_rank(self.rank, data, 72, 0.5)
         data = _with_both(data, self.likelihood)
         return learn_gp(data, kernel, likelihood=self.likelihood, rank=rank)
 

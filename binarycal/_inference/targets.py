@@ -23,7 +23,6 @@ class Targets(NamedTuple):
 
     nodes: Nodes
     weights: AtNodes  # with which the nodes stand for the measure
-    roughness: Scalar  # how well: a curve of unit size adds this variance to each value
     trials: AtNodes
     values: AtNodes  # the share of successes
     smoothed: AtNodes  # η̂
@@ -76,10 +75,10 @@ def make_targets(
     divisor = jnp.where(trials > 0, trials, 1.0)
     values = total(rows.outcomes + rows.trials * (smoothed[cell] - fitted) * pooled) / divisor
     information = total(rows.trials * variance(fitted))
-    weights, roughness = trials / trials.sum(), jnp.zeros_like(trials[0])
+    weights = trials / trials.sum()
     if not as_observed:
         fine = integration_nodes(rows, measure, FINE_NODES)
-        weights, roughness = balancing_weights(nodes, weights * information.sum(), *fine)
+        weights = balancing_weights(nodes, weights * information.sum(), *fine)
         weights *= trials > 0
     dependence, freedom = (
         jnp.eye(len(nodes), dtype=trials.dtype),
@@ -101,7 +100,6 @@ def make_targets(
     return Targets(
         nodes=nodes,
         weights=weights,
-        roughness=roughness,
         trials=trials,
         values=values,
         smoothed=smoothed,
@@ -111,19 +109,13 @@ def make_targets(
     )
 
 
-def typical_kernel(controls: int) -> Matern:
-    """How smooth a real curve is taken to be, before the data are seen."""
-    return Matern(0.2 * controls**0.5)
-
-
 def balancing_weights(
     nodes: Nodes, information: AtNodes, points: Nodes, masses: AtNodes
-) -> tuple[AtNodes, Scalar]:
-    """Weights on the nodes that best stand for the `masses` at the `points`, and their error.
+) -> AtNodes:
+    """Weights on the nodes that best stand for the `masses` at the `points`.
 
     This is Bayesian quadrature (O'Hagan 1991) with an exponential kernel, for values whose noise
     falls with their `information`. With many trials and one control it nears the trapezoid rule.
-    Their error is that on a curve from the `typical_kernel`.
     """
     kernel = Matern(0.5 * nodes.shape[1] ** 0.5, nu=0.5)
     gram, means = kernel(nodes, nodes), kernel(nodes, points) @ masses
@@ -131,7 +123,4 @@ def balancing_weights(
     whitener = linalg.whitener(root[:, None] * (1 + gram) * root + linalg.identity(gram))
     weights = root * (whitener @ (root * (1 + means)) @ whitener)
     weights = jnp.maximum(weights, LEAST_WEIGHT * information / information.sum())
-    weights /= weights.sum()
-    both, gaps = jnp.vstack([nodes, points]), jnp.append(weights, -masses)
-    error = gaps @ typical_kernel(nodes.shape[1])(both, both) @ gaps
-    return weights, jnp.maximum(error, 0.0) / (weights @ weights)
+    return weights / weights.sum()

@@ -26,8 +26,7 @@ from binarycal._latent.likelihoods import Likelihood
 from binarycal._latent.precision import precise
 
 NEAR_BEST = 1e-4  # within a hundredth of an SD of θ̂, s² is 0/0, and blends into its average
-# A misfit may flatten or steepen the loss by these factors. At a rival minimum it is flat.
-FLATTEST, STEEPEST = 0.02, 4.0
+FLATTEST = 0.02  # the least share of E(Δ) that a misfit leaves: at a rival minimum it is 0
 
 
 class Parts(NamedTuple):
@@ -55,10 +54,9 @@ class Term(eqx.Module):
         size, rise = step.size + NEAR_BEST * usual, loss.rise(step)
 
         # A misfit bends the loss, as ∂²p does in the paper's V. Its part along the slopes, which
-        # only a bound leaves, does not.
+        # only a bound or the averaging leaves, does not.
         along = self.scores.of_gap @ misfit @ self.scores.of_gap
-        expected = size - 2 * (lean - along) @ (mean - best.mean)
-        expected = jnp.clip(expected, FLATTEST * size, STEEPEST * size)
+        expected = jnp.maximum(size - 2 * (lean - along) @ (mean - best.mean), FLATTEST * size)
         if len(theta) > 1:
             expected *= self.scores.tightening(mean - best.mean, size)
 
@@ -88,8 +86,7 @@ class Term(eqx.Module):
         # That of a trial between the two curves, in the mean that makes s² = 1 for the deviance.
         ends = self.best.mean + misfit, likelihood.within(mean + misfit)
         sd = jnp.sqrt(targets.per_trial / secants(likelihood, *ends, added=0.0)[1] + 1e-30)
-        between = targets.roughness * (targets.weights @ misfit**2) * (pull @ pull)
-        return (pull * sd) @ targets.dependence @ (pull * sd) + between
+        return (pull * sd) @ targets.dependence @ (pull * sd)
 
 
 class LogTerm(eqx.Module):

@@ -34,17 +34,5 @@ def weights_of(nodes):
 
 
 def test_with_many_trials_the_weights_are_near_the_trapezoid_rules():
-    weights, _ = weights_of(np.array([[0], [0.1], [0.2], [0.5], [0.7], [1]]))
+    weights = weights_of(np.array([[0], [0.1], [0.2], [0.5], [0.7], [1]]))
     assert weights == pytest.approx([0.05, 0.1, 0.2, 0.25, 0.25, 0.15], rel=0.1)
-
-
-def test_the_roughness_is_the_error_of_the_weights_on_random_curves():
-    rng = np.random.default_rng(0)
-    nodes, points = rng.random((20, 2)), sobol_points(512, 2)
-    weights, roughness = weights_of(nodes)
-    both = np.vstack([nodes, points])
-    far = 5**0.5 * np.linalg.norm(both[:, None] - both, axis=-1) / (0.2 * 2**0.5)
-    covariance = (1 + far + far**2 / 3) * np.exp(-far)
-    curves = rng.multivariate_normal(np.zeros(len(both)), covariance, 4000, method="eigh")
-    errors = curves[:, :20] @ weights - curves[:, 20:].mean(axis=1)
-    assert np.mean(errors**2) == pytest.approx(float(roughness * weights @ weights), rel=0.1)
