@@ -26,7 +26,7 @@ from binarycal._tables.rows import collapse
 from binarycal._verdicts.assessment import assess
 from binarycal._verdicts.record import Record
 
-LONGEST_WAVE = 2048  # a round with more runs is steered again halfway
+LONGEST_WAVE = 8192  # a round with more runs is steered again halfway
 BATCHES, BATCH_RUNS = (
     64,
     (16, 4096),
