@@ -1,6 +1,6 @@
 """Proposed runs against a space-filling design of the same size.
 
-    python benchmarks/sequential.py [CASE ...]
+    python benchmarks/sequential.py [REPLICATES [CASE ...]]
 
 Each estimate is compared with the one that the exact simulator gives on the same physical data,
 in shares of the parameters' ranges.
@@ -35,7 +35,7 @@ CASES = {
 
 @functools.cache
 def exact_probability(name: str):
-    return jax.jit(PROBLEMS[name].simulator)
+    return jax.jit(jax.vmap(PROBLEMS[name].simulator))
 
 
 def replicate(case: str, seed: int) -> np.ndarray:
@@ -47,8 +47,8 @@ def replicate(case: str, seed: int) -> np.ndarray:
     del given["simulated"]
     options = given | {"seed": seed, "progress": False}
 
-    def simulator(x: np.ndarray, theta: np.ndarray, rng: np.random.Generator) -> bool:
-        return rng.random() < float(exact_probability(name)(x, theta))
+    def simulator(x: np.ndarray, theta: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        return rng.random(len(x)) < np.asarray(exact_probability(name)(x, theta))
 
     def centre(fit: bc.Calibration) -> np.ndarray:
         return fixed_box(problem.parameters, "parameter").to_unit(
@@ -58,22 +58,23 @@ def replicate(case: str, seed: int) -> np.ndarray:
     exact = bc.calibrate(simulated=problem.simulator, **options)
     figures = []
     for rounds in ({"rounds": 1}, {}):  # a single round is the Sobol design alone
-        fit = bc.calibrate_sequentially(simulator=simulator, budget=budget, **options, **rounds)
+        loop = {"simulator": simulator, "budget": budget, "vectorized": True} | rounds
+        fit = bc.calibrate_sequentially(**loop, **options)
         lower, upper = fit.interval().to_numpy().T
         covered = np.mean((lower <= truth) & (truth <= upper))
         figures.append([np.sum((centre(fit) - centre(exact)) ** 2), covered])
     return np.array(figures)
 
 
-def main(names: list[str]) -> None:
+def main(count: int, names: list[str]) -> None:
     lines = []
     with pool() as executor:
         for name in names:
-            seeds = range(FIRST_SEED, FIRST_SEED + REPLICATES)
-            found = np.array([*executor.map(replicate, [name] * REPLICATES, seeds)])
+            seeds = range(FIRST_SEED, FIRST_SEED + count)
+            found = np.array([*executor.map(replicate, [name] * count, seeds)])
             squares, covered = found[..., 0], found[..., 1].mean(axis=0)
             filled, proposed = np.sqrt(squares.mean(axis=0))
-            resampled = np.random.default_rng(0).choice(squares, (2000, REPLICATES)).mean(axis=1)
+            resampled = np.random.default_rng(0).choice(squares, (2000, count)).mean(axis=1)
             error = np.sqrt(resampled[:, 1] / resampled[:, 0]).std()
             means = np.sqrt(squares).mean(axis=0)
             lines.append(
@@ -92,4 +93,4 @@ def main(names: list[str]) -> None:
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:] or list(CASES))
+    main(int((sys.argv[1:] or [REPLICATES])[0]), sys.argv[2:] or list(CASES))
