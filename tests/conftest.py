@@ -34,6 +34,8 @@ QUICK = re.compile(
     r"|storage/test_(run_store|safe)|problem/test_(options|experiment)"
     r"|inference/test_(targets|sobol|l2|emulator_error))"
 )
+# These start first and the quick ones last, so that no worker is left alone with a long file.
+LONG = re.compile(r"test_(experiments|functions|docs|one_engine|notebooks)\.py")
 # Marked `newest`: functions, priors, the cache and ArviZ, whose test makes a whole fit.
 NEWEST = re.compile(
     r"test_cache\.py|arviz_dimensions|large_array|traces_share|nested_jit|jitted_function"
@@ -43,6 +45,7 @@ NEWEST = re.compile(
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
+    items.sort(key=lambda item: bool(QUICK.match(item.nodeid)) - bool(LONG.search(item.nodeid)))
     for item in items:
         if not QUICK.match(item.nodeid):
             item.add_marker("slow")

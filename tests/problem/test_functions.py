@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.experimental.ode import odeint
-from scipy.integrate import solve_ivp
+from scipy import integrate
 from support import assert_agree, codes
 
 import binarycal as bc
@@ -100,7 +100,7 @@ def test_the_paper_method_takes_them_too(function):
 def test_a_scipy_solver_is_emulated_within_its_budget(tmp_path, optimised):
     def waning(x, t):
         calls.append(1)
-        return solve_ivp(lambda _, y: t[0] * (1 - y) - t[1] * y, (0, x[0]), [t[2]]).y[0, -1]
+        return integrate.odeint(lambda y, _: t[0] * (1 - y) - t[1] * y, t[2], [0, x[0]])[-1, 0]
 
     def closed(x, t):
         level = t[0] / (t[0] + t[1])
