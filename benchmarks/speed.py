@@ -20,6 +20,7 @@ from statistics import median
 from typing import Any
 from unittest import mock
 
+import equinox as eqx
 import jax
 import numpy as np
 import numpyro
@@ -32,11 +33,14 @@ from threadpoolctl import threadpool_limits
 
 import binarycal as bc
 from binarycal._examples.catalogue import problem_tables
+from binarycal._inference.simulators import Simulator
+from binarycal._inference.term import Term
 from binarycal._latent.models import make_basis, pick_centres
 from binarycal._latent.network import layer_shapes
 from binarycal._latent.training import DEPTH, Effort, learn_network
 from binarycal._runtime.compiling import Compiled, compiled, computing, key_from
 from binarycal._studies.problems import PROBLEMS
+from binarycal._verdicts.result import parts
 
 # problem, physical points, runs, data sets (scikit-learn is slow on the largest)
 SIZES = [("example1", 50, 400, 5), ("example1", 100, 900, 3), ("example2", 150, 500, 5)]
@@ -239,8 +243,13 @@ def propose() -> None:
         print(f"Proposing 100 runs at {points}, {runs}: {proposing / fitting:.2f} calibrations")
 
 
+def densities(term: Term, simulator: Simulator, thetas: jax.Array) -> jax.Array:
+    curve = simulator.at(term.loss.nodes, term.loss.weights)
+    return jax.vmap(lambda theta: term.parts(curve, theta).value)(thetas)
+
+
 def rate() -> None:
-    """The hot loops: the low-rank Newton step, nearly all Φ W Φᵀ, and a network's training."""
+    """The hot loops: the low-rank Newton step, the sampler's density and a network's training."""
     rows, rank, side = 8192, 384, 2048
     rng = np.random.default_rng(0)
     with computing():
@@ -254,6 +263,14 @@ def rate() -> None:
     print(
         f"Newton step: {reached:.0f} GFLOP/s, {reached / peak:.0%} of a large product's {peak:.0f}"
     )
+    fitted = parts(bc.calibrate(**problem_tables("example2", 250, 1500, 7000)[0], progress=False))[
+        0
+    ]
+    given = fitted.term, fitted.simulator.on_cube(), rng.random((1024, 3))
+    with computing():
+        work = eqx.filter_jit(densities).lower(*given).lowered.cost_analysis()["flops"]
+    reached = work / typical(compiled(densities), *given) / 1e9
+    print(f"The sampler's density: {reached:.0f} GFLOP/s, {reached / peak:.0%}")
     effort = Effort.at(rows, 5)
     seconds = typical(
         compiled(learn_network), key_from(0), data, bc.core.Binomial(), effort, repeats=2
@@ -272,7 +289,7 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore")
     bc.enable_cache(False)  # so that the times to compile are real
     print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}, {os.cpu_count()} cores")
-    parts = {part.__name__: part for part in (gp, rate, command, edit, studies, propose, calls)}
-    for chosen in sys.argv[1:] or parts:
-        (parts | {"warm": warm})[chosen]()
+    named = {part.__name__: part for part in (gp, rate, command, edit, studies, propose, calls)}
+    for chosen in sys.argv[1:] or named:
+        (named | {"warm": warm})[chosen]()
         sys.stdout.flush()
