@@ -57,7 +57,7 @@ def programs(monkeypatch):
     """Each compiled call from here on, as a pure function and its arrays."""
     calls, call = [], Compiled.__call__
 
-    def recorded(self, *positional, dtype="float64", optimise=True, **named):
+    def recorded(self, *positional, dtype="float64", optimise=True, meanwhile=None, **named):
         arrays, others = eqx.partition(cast((positional, named), dtype), eqx.is_array)
         leaves, structure = jax.tree.flatten(arrays)
 
@@ -66,7 +66,7 @@ def programs(monkeypatch):
             return jax.tree.leaves(self._function(*positional, **named))
 
         calls.append((self._function.__name__, dtype, pure, leaves))
-        return call(self, *positional, dtype=dtype, optimise=optimise, **named)
+        return call(self, *positional, dtype=dtype, optimise=optimise, meanwhile=meanwhile, **named)
 
     monkeypatch.setattr(Compiled, "__call__", recorded)
     return calls
