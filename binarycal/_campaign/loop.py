@@ -109,7 +109,7 @@ def _next_wave(
         if (belief := interim_belief(experiment, options, campaign.budget)) is not None:
             if campaign.stop_share is not None and belief.emulator_share <= campaign.stop_share:
                 return None
-            return next_runs(belief, int(end - done), options.seed, done - len(results))
+            return next_runs(belief, end - done, options.seed, done - len(results))
     return design_points(box, end, options.seed, "sobol", start.constraint)[done:]
 
 

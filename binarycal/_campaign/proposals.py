@@ -76,26 +76,10 @@ def next_runs(belief: Belief, count: int, seed: int, failed_runs: int = 0) -> Po
     assert experiment.simulated is not None
     # Each round gets its own candidates, even if the seed is left alone.
     rng = np.random.default_rng([seed, len(experiment.simulated.trials) + failed_runs])
-    steered = _wave if count >= WAVE_RUNS else _picked
-    unit = (_spread if _is_diffuse(belief.fitted) else steered)(belief.fitted, count, rng)
+    unit = (_wave if count >= WAVE_RUNS else _picked)(belief.fitted, count, rng)
     inputs = experiment.inputs
     points = outside(failed_regions(experiment), inputs.box.from_unit(unit), experiment)
     return points[:, inputs.x_columns + inputs.theta_columns]
-
-
-def _is_diffuse(fitted: Fitted) -> bool:
-    """Whether the main mode, once widened, would fill the ranges. Steering then cannot help."""
-    main = find_modes(fitted.flat_draws, fitted.log_density.ravel())[0]
-    narrowest = np.linalg.eigvalsh(np.atleast_2d(np.cov(main.draws.T)))[0]
-    return bool(WAVE_WIDENING**2 * narrowest > 1 / 12)
-
-
-def _spread(fitted: Fitted, count: int, rng: np.random.Generator) -> Points:
-    """A Sobol design, shifted at random."""
-    controls = fitted.experiment.controls
-    dim = len(controls) + len(fitted.experiment.parameters)
-    x, theta = np.hsplit((sobol_points(count, dim) + rng.random(dim)) % 1, [len(controls)])
-    return np.hstack([controls.to_unit(controls.place(x)), fitted.admitted(theta)])
 
 
 def _wave(fitted: Fitted, count: int, rng: np.random.Generator) -> Points:

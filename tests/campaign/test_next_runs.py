@@ -31,16 +31,6 @@ def test_a_batch_is_diverse_covers_both_modes_and_explores():
     assert (~near[0] & ~near[1]).sum() >= 5
 
 
-def test_a_posterior_that_fills_the_range_gets_an_even_design():
-    def faint(x, a):
-        return expit(2 * x - 1 + 0.05 * a)
-
-    batch = fit(observed(lambda x: faint(x, 0.6)), simulated(faint)).propose(64)
-    ranges = {"bins": 4, "range": (0, 1)}
-    for name in ("x", "a"):
-        assert np.histogram(batch[name], **ranges)[0] == pytest.approx([16] * 4, abs=1)
-
-
 def test_proposals_are_in_the_users_ranges():
     runs = simulated(slope)
     physical = observed(lambda x: slope(x, 0.6))
