@@ -51,7 +51,7 @@ def _silu(z: Array) -> Array:
 
 @_silu.defjvp
 def _silu_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    """Autodiff's own rule keeps more arrays for the backward pass, and takes a quarter longer."""
+    """Autodiff's own rule keeps more arrays for the backward pass, and is slower."""
     gate = _gate(*primals)
     value = primals[0] * gate
     return value, tangents[0] * (gate + value - value * gate)
