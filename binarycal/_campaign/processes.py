@@ -6,13 +6,12 @@ import inspect
 import math
 import os
 import select
-import signal
 import subprocess
 import sys
 import threading
 import time
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from typing import NamedTuple
 
 from binarycal._campaign import watchdog
@@ -47,27 +46,30 @@ def abandon(owner: str) -> None:
 def execute(words: Sequence[str], timeout: float | None, owner: str) -> Ended:
     with _STARTING_WATCHDOG:
         lifeline = _watchdog(os.getpid())[1]
-    with _started(words) as process:
-        try:
-            _tell(lifeline, process.pid)
-            return _followed(process, time.monotonic() + (timeout or math.inf), owner)
-        finally:
-            with suppress(OSError):  # no process is left in the group
-                os.killpg(process.pid, signal.SIGKILL)
-            _tell(lifeline, -process.pid)
+    with ExitStack() as stack:
+        process = _started(words, lifeline, stack)
+        stack.callback(watchdog.end, process.pid)
+        return _followed(process, time.monotonic() + (timeout or math.inf), owner)
 
 
-def _started(words: Sequence[str]) -> subprocess.Popen[bytes]:
+def _started(words: Sequence[str], lifeline: int, stack: ExitStack) -> subprocess.Popen[bytes]:
+    """A program that the watchdog knows of, from before its start until `stack` closes."""
     try:
-        # In a session of its own it is ended with its children, and Ctrl-C cannot make it fail.
-        return subprocess.Popen(
-            words,
-            bufsize=0,
-            stdin=subprocess.DEVNULL,
-            stdout=subprocess.PIPE,
-            stderr=subprocess.PIPE,
-            start_new_session=True,
-        )
+        reader, writer = os.pipe()
+        output = stack.enter_context(open(reader, "rb", buffering=0))  # noqa: SIM115
+        with open(writer, "wb") as end, _watched(lifeline, f"pipe:[{os.fstat(writer).st_ino}]"):
+            # In its own session it is ended with its children, and Ctrl-C cannot make it fail.
+            process = subprocess.Popen(
+                words,
+                bufsize=0,
+                stdin=subprocess.DEVNULL,
+                stdout=end,
+                stderr=subprocess.PIPE,
+                start_new_session=True,
+            )
+            process.stdout = output
+            stack.enter_context(_watched(lifeline, str(process.pid)))
+            return stack.enter_context(process)
     except OSError as error:
         reason = (error.strerror or str(error)).lower()
         cure = _CURES.get(error.errno or 0, f"Try fewer {option('jobs')}.")
@@ -118,6 +120,14 @@ def _watchdog(pid: int) -> tuple[subprocess.Popen[bytes], int]:
     return process, writer
 
 
-def _tell(lifeline: int, group: int) -> None:
-    with suppress(BrokenPipeError):  # the runs are sound without a watchdog
-        os.write(lifeline, b"%d\n" % group)
+@contextmanager
+def _watched(lifeline: int, name: str) -> Iterator[None]:
+    def tell(sign: str) -> None:
+        with suppress(BrokenPipeError):  # the runs are sound without a watchdog
+            os.write(lifeline, f"{sign}{name}\n".encode())
+
+    tell("+")
+    try:
+        yield
+    finally:
+        tell("-")

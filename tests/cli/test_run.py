@@ -221,6 +221,27 @@ def test_a_stopped_run_leaves_no_process_and_resumes(stop):
     assert [path.name for path in Path().glob("runs.csv.*")] == ["runs.csv.sqlite"]
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="a starting program is found through /proc")
+def test_a_program_that_was_starting_when_its_runner_was_killed_is_ended():
+    script = """
+import os, subprocess, time
+from binarycal._campaign.processes import execute
+
+def start_and_die(*words, **options):
+    start(*words, **options)
+    while not (os.path.exists("pids") and os.path.getsize("pids")):
+        time.sleep(0.01)
+    os.kill(os.getpid(), 9)
+
+execute(["true"], None, "")
+start, subprocess.Popen = subprocess.Popen, start_and_die
+execute(["sh", "-c", "sleep 600 > /dev/null & echo $! $$ > pids; wait"], None, "")
+"""
+    assert subprocess.run([sys.executable, "-c", script]).returncode == -signal.SIGKILL
+    child, program = Path("pids").read_text().split()
+    assert eventually(lambda: has_ended(child) and has_ended(program))
+
+
 def test_a_plan_may_be_piped_and_running_loads_no_jax():
     script = (
         "import json, sys; from binarycal._cli.main import main\n"
