@@ -48,7 +48,7 @@ nav:
 theme:
   name: material
   font: false  # the site requests nothing from elsewhere
-  features: [content.code.copy, navigation.footer, navigation.sections]
+  features: [content.code.copy, navigation.footer, navigation.sections, toc.integrate]
 extra:
   generator: false
 extra_css: [site/style.css]

@@ -15,6 +15,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from latex2mathml.converter import convert
+from mkdocs.exceptions import PluginError
 from mkdocs.structure.files import File
 
 from binarycal._cli.parser import make_parser
@@ -62,8 +63,10 @@ def on_page_markdown(markdown, page, **_):
     return CODE_OR_LINK.sub(moved, markdown)
 
 
-def on_page_content(content, **_):
+def on_page_content(content, page, **_):
     """Browsers draw MathML themselves, so no script has to be fetched or shipped."""
+    if re.search(r"\w<em>", content):
+        raise PluginError(f"In {page.file.src_uri}, a star as in θ* began italics. Write θ\\*.")
 
     def as_mathml(match: re.Match) -> str:
         return convert(html.unescape(match[2]), display="block" if match[1] == "div" else "inline")
