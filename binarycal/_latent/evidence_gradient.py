@@ -69,8 +69,11 @@ def evidence_slopes(
     def at_rows(scales: Scales) -> Array:
         return jnp.sum(on_rows * kernel_at(scales)(centres, data.inputs))
 
+    def change(direction: Scales) -> linalg.Square:
+        return jax.jvp(lambda s: ridged(kernel_at(s)(centres, centres)), (scales,), (direction,))[1]
+
+    changes = jax.vmap(change)(jnp.eye(len(scales), dtype=scales.dtype))  # jacfwd would transpose
     # The curvature is the average information (Gilmour, Thompson and Cullis 1995) at the centres.
-    changes = jax.jacfwd(lambda s: ridged(kernel_at(s)(centres, centres)))(scales)
-    moved = whitener @ jnp.tensordot(mode @ whitener, changes, 1)
+    moved = whitener @ (changes @ (mode @ whitener)).T
     information = 0.5 * moved.T @ (moved - covariance[:-1, :-1] @ moved)
-    return jax.grad(at_rows)(scales) - 0.5 * jnp.tensordot(on_centres, changes), information, latent
+    return jax.grad(at_rows)(scales) - 0.5 * jnp.tensordot(changes, on_centres), information, latent
