@@ -1,6 +1,7 @@
 """Rows of (inputs, outcomes, trials). A row with no trials is padding and changes no result."""
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
@@ -70,4 +71,5 @@ def spread_rows(data: Data, rows: int) -> Int[Array, " rows"] | slice:
         return slice(None)
     # Knuth's multiplicative hash: a plain stride could fall in step with a factorial design.
     order = jnp.arange(len(data), dtype=jnp.uint32) * jnp.uint32(2654435761) >> 1
-    return jnp.sort(jnp.argsort(jnp.where(data.trials > 0, order, jnp.uint32(2**31)))[:rows])
+    priority = jnp.where(data.trials > 0, -order.astype(jnp.float32), -jnp.inf)
+    return jnp.sort(jax.lax.top_k(priority, rows)[1])

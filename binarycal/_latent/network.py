@@ -30,13 +30,14 @@ def layer_shapes(dim: int, width: int, depth: int) -> list[tuple[int, int]]:
 
 def forward(weights: Weights, width: int, points: Points) -> AtPoints:
     """Hidden layers of SiLU units, as many as the weights fill, on standardised points."""
-    dim, start = points.shape[1], 0
-    depth = 1 + (len(weights) - (dim + 1) * width) // ((width + 1) * width)
+    dim = points.shape[1]
+    shapes = layer_shapes(dim, width, 1 + (len(weights) - (dim + 1) * width) // (width**2 + width))
+    sizes = [size for rows, columns in shapes for size in ((rows - 1) * columns, columns)]
+    parts = jax.lax.split(weights, sizes)  # the gradient of slices would be padded and summed
     units = points.T  # with the long axis last, a CPU fills its vector registers
-    for rows, columns in layer_shapes(dim, width, depth):
-        layer = weights[start : start + rows * columns].reshape(rows, columns)
-        units = layer[:-1].T @ (_silu(units) if start else units) + layer[-1][:, None]
-        start += layer.size
+    for layer, (slopes, biases) in enumerate(zip(parts[::2], parts[1::2], strict=True)):
+        units = slopes.reshape(-1, len(biases)).T @ (_silu(units) if layer else units)
+        units += biases[:, None]
     return units[0]
 
 

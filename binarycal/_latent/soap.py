@@ -26,14 +26,14 @@ MOMENTUM, SQUARES_KEPT, AXES_KEPT = 0.9, 0.95, 0.97
 
 class SoapState(NamedTuple):
     steps: Int[Array, ""]
-    momentum: Layers
+    momentum: Layers  # in the axes
     squares: Layers  # of the gradients, in the axes
     products: Sides  # running sums of G Gᵀ and of Gᵀ G
     axes: Sides  # their eigenvectors
 
 
 def scale_by_soap() -> "optax.GradientTransformation":
-    """G ↦ L (Lᵀ M R / √v) Rᵀ, for the momentum M, the axes L and R, and Adam's v of Lᵀ G R."""
+    """G ↦ L (m / √v) Rᵀ, for the axes L and R, and Adam's moments m and v of Lᵀ G R."""
     import optax  # late: a stored program runs without it
 
     def init(layers: Layers) -> SoapState:
@@ -44,21 +44,26 @@ def scale_by_soap() -> "optax.GradientTransformation":
     def update(
         slope: Layers, state: SoapState, _: Layers | None = None
     ) -> tuple[Layers, SoapState]:
-        left, right = jax.lax.cond(
-            state.steps % TURN_EVERY == 0,
-            lambda: tuple(jax.vmap(linalg.eigh)(side)[1] for side in state.products),
-            lambda: state.axes,
-        )
-        momentum = MOMENTUM * state.momentum + (1 - MOMENTUM) * slope
-        squares = SQUARES_KEPT * state.squares + (left.mT @ slope @ right) ** 2
+        state = jax.lax.cond(state.steps % TURN_EVERY == 0, _turned, lambda same: same, state)
+        left, right = state.axes
+        in_axes = left.mT @ slope @ right
+        momentum = MOMENTUM * state.momentum + (1 - MOMENTUM) * in_axes
+        squares = SQUARES_KEPT * state.squares + in_axes**2
         seen = (1 - SQUARES_KEPT ** (state.steps + 1).astype(slope.dtype)) / (1 - SQUARES_KEPT)
         sd = jnp.sqrt(squares / seen) + 1e-8
         # Just after a turn, `squares` still belong to the old axes and may be far too small.
-        move = left @ (left.mT @ momentum @ right / sd).clip(-1, 1) @ right.mT
+        move = left @ (momentum / sd).clip(-1, 1) @ right.mT
         products = (
             AXES_KEPT * state.products[0] + slope @ slope.mT,
             AXES_KEPT * state.products[1] + slope.mT @ slope,
         )
-        return move, SoapState(state.steps + 1, momentum, squares, products, (left, right))
+        return move, SoapState(state.steps + 1, momentum, squares, products, state.axes)
 
     return optax.GradientTransformation(init, update)
+
+
+def _turned(state: SoapState) -> SoapState:
+    """To the axes of the gradients so far."""
+    momentum = state.axes[0] @ state.momentum @ state.axes[1].mT
+    left, right = (jax.vmap(linalg.eigh)(side)[1] for side in state.products)
+    return state._replace(momentum=left.mT @ momentum @ right, axes=(left, right))

@@ -58,7 +58,6 @@ def learn_network(key: PRNGKeyArray, data: Data, likelihood: Likelihood, effort:
     total = data.trials.sum()
     centre = data.trials @ data.inputs / total
     spread = jnp.sqrt(data.trials @ (data.inputs - centre) ** 2 / total) + 1e-3
-    cumulative = jnp.cumsum(data.trials) / total
     given = Data(
         ((given.inputs - centre) / spread).astype(jnp.float32), given.outcomes, given.trials
     )
@@ -71,10 +70,7 @@ def learn_network(key: PRNGKeyArray, data: Data, likelihood: Likelihood, effort:
     members = members.at[:, -1].set(likelihood.guess(data.outcomes.sum(), total))
     # Each round sees the same trials, in batches that are drawn once.
     count = min(effort.steps, max(2 * len(data) // effort.batch, 64))
-    levels = (jax.random.permutation(batch_key, count * effort.batch) + 0.5) / (
-        count * effort.batch
-    )
-    rows = jnp.searchsorted(cumulative, levels.astype(dtype)).reshape(count, effort.batch)
+    rows = _batches(batch_key, data.trials, count, effort.batch)
     batches = data.inputs[rows], share[rows]
 
     def loss(weights: Weights, precision: Weights, index: Array) -> Array:
@@ -128,6 +124,21 @@ def learn_network(key: PRNGKeyArray, data: Data, likelihood: Likelihood, effort:
     return Network(
         likelihood, width, centre, spread, members, MARGIN * factor, precision**-0.5, converged
     )
+
+
+def _batches(
+    key: PRNGKeyArray, trials: Float[Array, " rows"], count: int, size: int
+) -> Int[Array, "count size"]:
+    """Rows in proportion to their trials. Each batch has one from each of `size` equal stretches.
+
+    A shuffle of the whole table would serve as well, but takes a quarter of a large one's training.
+    """
+    levels = (jnp.arange(count * size, dtype=trials.dtype) + 0.5) / (count * size)
+    stretches = jnp.searchsorted(jnp.cumsum(trials) / trials.sum(), levels).reshape(size, count)
+    order_key, start_key = jax.random.split(key)
+    starts = jax.random.randint(start_key, (size,), 0, count, jnp.int32)
+    order = jax.random.permutation(order_key, count)
+    return stretches[jnp.arange(size), order[(jnp.arange(count)[:, None] + starts) % count]]
 
 
 def _layout(
