@@ -1,7 +1,8 @@
 """Whole calibrations, one GP fit and the whole command, each beside its peer in the same run.
 
-    python benchmarks/speed.py [warm] [studies] [gp] [command] [edit] [calls] [propose] [rate]
+    python benchmarks/speed.py [PART ...]
 
+The parts are warm, studies, gp, rate, training, command, edit, propose and calls.
 It runs on JAX's default device. Run nothing else meanwhile.
 """
 
@@ -25,6 +26,7 @@ import jax
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+import realistic
 import sklearn_peer
 from common import markdown
 from numpyro.infer import MCMC, NUTS
@@ -35,6 +37,7 @@ import binarycal as bc
 from binarycal._examples.catalogue import problem_tables
 from binarycal._inference.simulators import Simulator
 from binarycal._inference.term import Term
+from binarycal._latent.data import host_data
 from binarycal._latent.models import make_basis, pick_centres
 from binarycal._latent.network import layer_shapes
 from binarycal._latent.training import DEPTH, Effort, learn_network
@@ -285,11 +288,32 @@ def rate() -> None:
     print(f"Training: {reached:.0f} GFLOP/s, {reached / peak:.0%} of float32's {peak:.0f}")
 
 
+def training() -> None:
+    """The network alone, on single runs of a simulator with five inputs and a kink."""
+    rng = np.random.default_rng(7000)
+
+    def chance(points: np.ndarray) -> np.ndarray:
+        return realistic.chance("threshold", *np.hsplit(points, [2]))
+
+    for rows in (20_000, 1_000_000):
+        points, probes = rng.random((rows, 5)), rng.random((4096, 5))
+        data = host_data(points, 1.0 * (rng.random(rows) < chance(points)), np.ones(rows))
+        given = key_from(0), data, bc.core.Binomial(), Effort.at(rows, 5)
+        times, networks = zip(
+            *(timed(compiled(learn_network), *given) for _ in range(4)), strict=True
+        )
+        with computing():
+            error = np.sqrt(np.mean((networks[0](probes) - chance(probes)) ** 2))
+        print(f"Training on {rows:,} runs: {median(times[1:]):.2f} s, RMS error {error:.4f}")
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     bc.enable_cache(False)  # so that the times to compile are real
     print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}, {os.cpu_count()} cores")
-    named = {part.__name__: part for part in (gp, rate, command, edit, studies, propose, calls)}
+    # The first reports times to compile, so no other may have compiled its programs.
+    in_order = studies, gp, rate, training, command, edit, propose, calls
+    named = {part.__name__: part for part in in_order}
     for chosen in sys.argv[1:] or named:
         (named | {"warm": warm})[chosen]()
         sys.stdout.flush()
