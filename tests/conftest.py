@@ -39,7 +39,7 @@ LONG = re.compile(r"test_(experiments|functions|docs|one_engine|notebooks)\.py")
 # Marked `newest`: functions, priors, the cache and ArviZ, whose test makes a whole fit.
 NEWEST = re.compile(
     r"test_cache\.py|arviz_dimensions|large_array|traces_share|nested_jit|jitted_function"
-    r"|closed_form\[(by_diffrax|plain)|its_support|discrete_prior|without_a_density"
+    r"|closed_form\[(by_diffrax|plain)|its_support|discrete_prior|without_a_density|unwritable_cache"
 )
 
 

@@ -119,6 +119,7 @@ class _Program(NamedTuple):
 
 _PROGRAMS: dict[Any, _Program] = {}  # the last used comes last
 _BUILDING: dict[Any, threading.Lock] = {}
+_LOG_LEVEL = threading.Lock()  # XLA has one for the process
 
 
 class Compiled:
@@ -228,8 +229,31 @@ def _unpacked(stored: bytes) -> _Program:
     # Like the machine code in it, the pickle is trusted: the cache folder is the user's own.
     executable, outputs = pickle.loads(stored)
     program = _Program(Future(), outputs)
-    program.executable.set_result(deserialize_and_load(*executable))
+    with _without_false_alarm():
+        program.executable.set_result(deserialize_and_load(*executable))
     return program
+
+
+@contextmanager
+def _without_false_alarm() -> Iterator[None]:
+    """As it loads a program, XLA takes two tuning hints for instructions that the processor lacks.
+
+    It then prints kilobytes about SIGILL (openxla/xla issue 44565), though the program is sound.
+    The cache's key holds the processor's real instructions, and a load that fails still raises.
+    """
+    is_users_level = jax.config.values["jax_logging_level"] not in (None, "NOTSET")
+    if is_users_level or jax.__version_info__ >= (0, 12):  # which no longer does so
+        yield
+        return
+    from jaxlib.utils import absl_set_min_log_level
+
+    level = os.environ.get("TF_CPP_MIN_LOG_LEVEL", "")
+    with _LOG_LEVEL:
+        absl_set_min_log_level(3)
+        try:
+            yield
+        finally:
+            absl_set_min_log_level(int(level) if level.isdecimal() else 0)
 
 
 @functools.cache

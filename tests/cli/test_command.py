@@ -128,7 +128,8 @@ def test_a_damaged_or_unwritable_cache_never_stops_a_run(tmp_path):
     entries = [*cache.glob("program-*")]
     assert first.returncode == 0 and entries
     sizes = [entry.stat().st_size for entry in entries]
-    assert python(script, BINARYCAL_CACHE=str(cache)).stdout == first.stdout
+    loaded = python(script, BINARYCAL_CACHE=str(cache))
+    assert (loaded.stdout, loaded.stderr) == (first.stdout, "")
     for entry in entries:
         entry.write_bytes(entry.read_bytes()[:40])
     for folder in (cache, entries[0] / "below-a-file"):
