@@ -1,6 +1,5 @@
 """An earlier result in the place of the simulated table: its emulator or its runs serve again."""
 
-import os
 from dataclasses import replace
 
 from binarycal._errors import InputError
@@ -12,9 +11,8 @@ from binarycal._problem.experiment import read_physical
 from binarycal._problem.options import Options
 from binarycal._problem.restating import restated
 from binarycal._storage import results
-from binarycal._storage.archive import is_archive
+from binarycal._storage.archive import saved_result
 from binarycal._tables.rows import Scatter
-from binarycal._tables.sources import each_source
 from binarycal._tables.table import Source
 from binarycal._text import option
 from binarycal._verdicts.assessment import assess
@@ -28,10 +26,8 @@ def earlier_result(simulated: object) -> tuple[Fitted, Record] | None:
     """If `simulated` is a result, or the file of one."""
     if isinstance(simulated, Result):
         return parts(simulated)
-    sources = each_source(simulated)
-    if len(sources) == 1 and isinstance(sources[0], str | os.PathLike) and is_archive(sources[0]):
-        return results.load(sources[0], None, None)
-    return None
+    path = saved_result(simulated)
+    return None if path is None else results.load(path, None, None)
 
 
 def calibrate_again(

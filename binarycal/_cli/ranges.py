@@ -6,7 +6,7 @@ import re
 from contextlib import suppress
 from typing import Any
 
-RANGE = "NAME[=LOW:HIGH[:log|:integer]]"
+RANGE = "NAME[=LOW:HIGH[:log|:log+0|:integer]]"
 
 _ENCLOSED = re.compile(r'"[^"]*"|[(\[][^()\[\]]*[)\]]')  # (0, 5] is one label
 _EQUALS = re.compile(r"(?<=[^<>!])=")  # the = of <= belongs to a label

@@ -5,8 +5,7 @@ from typing import Any
 
 import binarycal as bc
 from binarycal._problem.constraint import A_FUNCTION
-from binarycal._storage.archive import is_archive
-from binarycal._tables.sources import each_source
+from binarycal._storage.archive import saved_result
 from binarycal._text import quoted
 
 _AMOUNTS = {"trials", "failures", "frequency"}  # three ways to say one thing
@@ -14,10 +13,9 @@ _AMOUNTS = {"trials", "failures", "frequency"}  # three ways to say one thing
 
 def with_saved_names(simulated: list[str], given: dict[str, Any]) -> dict[str, Any]:
     """If `simulated` is a saved result, its names stand in for those that are not `given`."""
-    sources = each_source(simulated)
-    if len(sources) != 1 or not is_archive(sources[0]):
+    if (path := saved_result(simulated)) is None:
         return given
-    saved = bc.load(sources[0]).to_dict()["settings"]
+    saved = bc.load(path).to_dict()["settings"]
     lent = {"outcome", "family"} | (set() if given.keys() & _AMOUNTS else _AMOUNTS)
     if saved.get("constraint") != A_FUNCTION:
         lent.add("constraint")

@@ -61,7 +61,7 @@ def remarks(record: Record) -> list[str]:
         scale = record.settings.outcome_family.quantity
         lines.append(
             f"L2 distance {record.l2_distance:.3g} (root mean square gap in {scale})."
-            + _beside_noise(record.diagnostics.misfit_p_value)
+            + _beside_noise(record.diagnostics.misfit_p_value, record.data.physical.dispersion)
         )
     if record.function and record.function.reason:
         most = max(figures.emulator_share or 0 for figures in record.parameters.values()) + 0.005
@@ -93,14 +93,15 @@ def remarks(record: Record) -> list[str]:
     return lines
 
 
-def _beside_noise(p_value: float | None) -> str:
+def _beside_noise(p_value: float | None, dispersion: float) -> str:
     if p_value is None:
         return ""
     if p_value < MISFIT_LEVEL:
         return f" That is more than noise would give (p < {MISFIT_LEVEL})."
     verdict = "seldom gives" if p_value < DOUBT_LEVEL else "could give"
     figure = "> 0.9" if p_value > 0.9 else f"= {p_value:.2g}"  # Bonferroni's bound is often 1
-    return f" Noise alone {verdict} as much (p {figure})."
+    noise = "Noise, with the rows' extra scatter," if dispersion > 1 else "Noise alone"
+    return f" {noise} {verdict} as much (p {figure})."
 
 
 def _layout(record: Record) -> Iterator[str]:

@@ -3,7 +3,9 @@
 import ast
 import functools
 import itertools
+import keyword
 import operator
+import re
 import unicodedata
 from collections.abc import Callable
 from typing import Any
@@ -14,6 +16,7 @@ from binarycal._errors import InputError
 from binarycal._text import listed, quoted
 
 FUNCTIONS = ("log", "log10", "exp", "sqrt")
+_WORD = re.compile(r"""'[^']*'|"[^"]*"|\w+""")  # or a name in quotes
 _ARITHMETIC: dict[type, Callable[..., Any]] = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,
@@ -47,6 +50,9 @@ def evaluated(
     # Python's parser rewrites some letters of a word, such as the micro sign.
     places = {unicodedata.normalize("NFKC", name): at for at, name in enumerate(names)}
     places |= {name: at for at, name in enumerate(names)}
+    # It also keeps some words for itself, such as lambda.
+    reserved = {*keyword.kwlist} & {*names} - {"and", "or"}
+    source = _WORD.sub(lambda word: repr(word[0]) if word[0] in reserved else word[0], text.strip())
 
     def value(node: ast.AST) -> Any:
         match node:
@@ -67,10 +73,13 @@ def evaluated(
             ):
                 pairs = zip(ops, itertools.pairwise(map(value, [left, *rest])), strict=True)
                 return xp.stack([operations[type(op)](*pair) for op, pair in pairs]).all()
-        raise InputError(f"{subject} cannot use {quoted(ast.unparse(node))}. {cure}")
+            case ast.BinOp(op=ast.BitXor()):
+                raise InputError(f"{subject} cannot use ^. Write ** for a power.")
+        part = ast.get_source_segment(source, node)
+        raise InputError(f"{subject} cannot use {quoted(part)}. {cure}")
 
     try:
-        return value(ast.parse(text.strip(), mode="eval").body)
+        return value(ast.parse(source, mode="eval").body)
     except InputError:
         raise
     except (SyntaxError, ValueError, OverflowError, RecursionError, MemoryError):

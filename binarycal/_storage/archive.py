@@ -14,6 +14,8 @@ from binarycal._errors import InputError
 from binarycal._limits import check_size
 from binarycal._storage.writing import atomic_write
 from binarycal._tables.files import PathLike, check_bytes, decoding, opened
+from binarycal._tables.sources import each_source
+from binarycal._tables.table import Source
 from binarycal._text import printable, quoted
 
 FORMAT_VERSION = 2
@@ -38,7 +40,19 @@ def write_archive(
                 np.lib.format.write_array(member, array, version=(1, 0), allow_pickle=False)
 
 
-def is_archive(path: PathLike) -> bool:
+def saved_result(simulated: Source) -> PathLike | None:
+    """The file of an earlier result, if that is what stands for the simulated table."""
+    sources = each_source(simulated)
+    found = [each for each in sources if isinstance(each, str | os.PathLike) and _is_archive(each)]
+    if found and len(sources) > 1:
+        raise InputError(
+            f"{printable(found[0])} is a saved result, which cannot be joined with other runs. "
+            "In its place, give the tables of runs that it was made from."
+        )
+    return found[0] if found else None
+
+
+def _is_archive(path: PathLike) -> bool:
     path = os.path.expanduser(path)
     with suppress(OSError, zipfile.BadZipFile):
         if os.path.isfile(path):  # a pipe could be read only once

@@ -74,8 +74,8 @@ def level_positions(table: Table, name: str, levels: Sequence[Level]) -> Float[n
                 f"could be any of the levels {listed(levels[i] for i in alike)}. Store the "
                 "column as text, spelt as they are."
                 if alike
-                else f"is none of the levels {listed(levels)}. Correct it, or give both tables "
-                "the same levels."
+                else f"is none of the levels {listed(levels)}. Use one of those, or "
+                "calibrate with tables that both have this level."
             )
             table.forbid(name, codes == code, problem)
     return np.array(positions, float)[codes]

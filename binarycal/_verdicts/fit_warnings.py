@@ -214,7 +214,9 @@ def _posterior(
     yield from _cut_off(fitted, diagnosis)
     share = np.asarray(solution.summary.emulator_share)
     if (limited := share > 0.5).any():
-        cure = "Narrower ranges" if diagnosis.route else "More simulator runs"
+        cure = "More simulator runs, which `propose` can choose,"
+        if diagnosis.route:
+            cure = "Narrower ranges"
         yield Notice(
             "emulator_limited",
             f"Up to {share.max():.0%} of the variance of {_names(box, limited)} comes from the "

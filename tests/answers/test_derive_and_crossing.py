@@ -10,6 +10,7 @@ from support import fit_of, shared, slope
 
 import binarycal as bc
 from binarycal._answers.crossing import _locate
+from binarycal._problem.expressions import evaluated
 from binarycal._problem.variables import Variable
 from binarycal._verdicts.result import parts
 
@@ -60,6 +61,12 @@ def test_a_formula_and_a_function_follow_the_draws(sound):
     plain = sound.derive(lambda t: math.exp(t[0] / 2) - math.log10(t[0]), level=0.8)
     np.testing.assert_allclose(plain, text)
     assert sound.derive("a").estimate.item() == sound.estimate["a"] and not codes(text)
+
+
+def test_a_name_may_be_one_of_pythons_own_words():
+    names, theta = ["lambda", "lambda_2", "in a"], np.array([4.0, 3.0, 2.0])
+    assert evaluated("lambda_2/lambda + 'lambda'*'in a'", names, theta, is_constraint=False) == 8.75
+    assert evaluated("lambda > 3 and lambda_2 < lambda", names, theta, is_constraint=True)
 
 
 def test_a_value_that_is_undefined_at_many_draws_has_no_interval(sound):
@@ -127,6 +134,7 @@ def test_a_steep_curve_in_a_wide_range_is_located_finely(sign):
         (lambda f: f.derive("b + 1"), "cannot use 'b'.*parameters 'a'"),
         (lambda f: f.derive("__import__('os').getcwd()"), "cannot use"),
         (lambda f: f.derive("a ^ 2"), r"cannot use.*\*\*"),
+        (lambda f: f.derive("a % (1/a)"), r"cannot use 'a % \(1/a\)'"),
         (lambda f: f.derive("a +" * 5000 + "a"), "cannot be read"),
         (lambda f: f.derive(["a"]), "one formula"),
         (lambda f: f.derive(lambda theta: theta["a"]), "an array of 'a'"),

@@ -358,6 +358,7 @@ def test_the_selenium_flies_are_overdispersed(optimised):
     )
     assert codes(found) == {"overdispersion"}
     assert found.to_dict()["data"]["physical"]["dispersion"] == pytest.approx(6.8, rel=0.25)
+    assert "Noise, with the rows' extra scatter, could give" in " ".join(str(found).split())
     for name, value in zip(ranges, [266, 346, 122, 89, 1.76], strict=False):
         assert abs(found.estimate[name] - value) < figures(found, name)["sd"] / 3
 

@@ -234,6 +234,14 @@ def test_a_saved_fit_lends_its_names(files, capsys):
     assert main(again) == 0 and capsys.readouterr().out == typed
 
 
+def test_a_saved_fit_among_tables_of_runs_is_refused_with_the_cure(files, capsys):
+    physical, runs = files[1:3]
+    assert main(["calibrate", physical, str(SAVED[0]), runs]) == 2
+    assert "give the tables of runs that it was made from" in capsys.readouterr().err
+    with pytest.raises(bc.InputError, match="is a saved result"):
+        fit(physical, [runs, SAVED[0]])
+
+
 @pytest.mark.parametrize("path", SAVED, ids=lambda path: path.stem)
 def test_every_saved_format_lends_its_names(path):
     options = with_saved_names([str(path)], {"controls": {}, "parameters": {}})
