@@ -1,9 +1,11 @@
 """How well derive, crossing, compare and check do their jobs. All data are simulated.
 
-    python benchmarks/answers.py [--replicates N] [--seed N] [coverage] [comparison] [check]
+    python benchmarks/answers.py [--replicates N] [--seed N] [PART ...]
 
+The parts are `coverage`, `survey`, `comparison` and `check`.
 The assay has 8 doses of 60 animals. Each replicate of `coverage` draws its own LD50 and slope.
-An emulator is made from 512 settings of 10 runs. `check` is timed, so leave the machine idle.
+An emulator is made from 512 settings of 10 runs. `survey` has 44 ages of 100 people, and a curve
+that starts steeply. `check` is timed, so leave the machine idle.
 """
 
 import argparse
@@ -88,6 +90,24 @@ def covers(task):
     return (lower <= truths) & (truths <= upper), upper / lower
 
 
+def covers_survey(task):
+    scale, repeats, seed, index = task
+    rng = np.random.default_rng([seed, 3, index])
+    rate, ages = np.exp(rng.uniform(*np.log([0.06, 0.2]))), np.arange(44) + 1.5
+    controls, parameters = {"age": (1.5, 44.5, *scale)}, {"rate": (0.02, 0.5, "log")}
+    table = {"age": ages, "n": np.full(44, 100), "y": rng.binomial(100, -np.expm1(-rate * ages))}
+    runs = bc.design(controls | parameters, 512, seed=int(rng.integers(2**31)))
+    runs = runs.assign(n=repeats, y=rng.binomial(repeats, -np.expm1(-runs.rate * runs.age)))
+    warnings.simplefilter("ignore")
+    names = {"outcome": "y", "trials": "n", "controls": controls, "parameters": parameters}
+    fit = bc.calibrate(table, runs, **names, progress=False)
+    found = np.vstack([fit.derive("rate"), fit.crossing("age", [0.5, 0.9])])
+    truths = np.array([rate, np.log(2) / rate, np.log(10) / rate])
+    lower, upper = np.where(np.isnan(found[:, 2:]), controls["age"][:2], found[:, 2:]).T
+    is_warned = any(warning["code"] == "emulator_limited" for warning in fit.warnings)
+    return *((lower <= truths) & (truths <= upper)), is_warned
+
+
 def aic(table, curve):
     """From the exact formula, by maximum likelihood."""
 
@@ -126,6 +146,15 @@ def coverage(executor, replicates, seed):
                 "coverage": percent(hit),
                 "upper / lower, median": f"{np.median(ratio):.2f}",
             }
+
+
+def survey(executor, replicates, seed):
+    columns = "rate", "age at 50%", "age at 90%", "emulator_limited"
+    for scale, repeats in itertools.product([(), ("log",)], [8, 128]):
+        tasks = [(scale, repeats, seed, index) for index in range(replicates)]
+        found = np.transpose([*executor.map(covers_survey, tasks, chunksize=5)])
+        row = {"age": "log" if scale else "linear", "runs": f"{512 * repeats:,}"}
+        yield row | dict(zip(columns, map(percent, found), strict=True))
 
 
 def comparison(executor, replicates, seed):
@@ -181,12 +210,12 @@ def show(rows):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=["coverage", "comparison", "check"])
+    parser.add_argument("parts", nargs="*", default=["coverage", "survey", "comparison", "check"])
     parser.add_argument("--replicates", type=int, default=400)
     parser.add_argument("--seed", type=int, default=2026)
     given = parser.parse_args()
     with pool() as executor:
-        for part in (coverage, comparison):
+        for part in (coverage, survey, comparison):
             if part.__name__ in given.parts:
                 show(part(executor, given.replicates, given.seed))
     if "check" in given.parts:
