@@ -238,7 +238,7 @@ def _unpacked(stored: bytes) -> _Program:
 def _without_false_alarm() -> Iterator[None]:
     """As it loads a program, XLA takes two tuning hints for instructions that the processor lacks.
 
-    It then prints kilobytes about SIGILL (openxla/xla issue 44565), though the program is sound.
+    It then prints kilobytes about SIGILL, though the program is sound.
     The cache's key holds the processor's real instructions, and a load that fails still raises.
     """
     is_users_level = jax.config.values["jax_logging_level"] not in (None, "NOTSET")
