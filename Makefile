@@ -51,9 +51,11 @@ notebooks: $(VENV)/.installed-test
 
 .PHONY: docs docs-outputs
 
-# The manual as a site, into out/site. A broken link is an error.
+# The manual as a site, into out/site. A warning, such as of a broken link, is an error.
 docs: $(VENV)/.installed-docs
-	PATH="$(abspath $(BIN)):$$PATH" mkdocs build
+	rm -rf out/site out/sphinx
+	$(BIN)/sphinx-build --quiet --fail-on-warning --conf-dir docs --doctree-dir out/sphinx . out/site
+	cp out/site/README.html out/site/index.html
 
 # Refresh the outputs and pictures that the README and the tutorial show.
 docs-outputs: $(VENV)/.installed
