@@ -6,6 +6,7 @@ Tanks are beta-binomial and unnamed, so their scatter must be detected. Subjects
 threshold, meet every level, and are named as clusters. The simulator is the exact formula.
 """
 
+import functools
 import itertools
 import sys
 import warnings
@@ -14,7 +15,7 @@ import jax
 import numpy as np
 import pandas as pd
 from common import markdown, pool
-from scipy import special
+from scipy import special, stats
 
 import binarycal as bc
 
@@ -49,12 +50,41 @@ def subjects(rng, count):
     return table, {"cluster": "who"}
 
 
+def lone_tanks(rng, correlation, count=12, trials=10):
+    """Pairs whose doses differ a little, so that none is a replicate."""
+    x = np.repeat(np.linspace(-1.2, 1.8, count // 2), 2) + rng.normal(0, 0.03, count)
+    share = special.ndtr((x - TRUTH["middle"]) / TRUTH["spread"])
+    if correlation:
+        share = rng.beta(share * (1 / correlation - 1), (1 - share) * (1 / correlation - 1))
+    return {"x": x, "n": np.full(count, trials), "y": rng.binomial(trials, share)}, {}
+
+
+def quasi_binomial_width(table):
+    """That of the middle's interval from a probit GLM, with Pearson's ratio and Student's t."""
+    x, n, y = (np.asarray(table[name], float) for name in "xny")
+    design, beta = np.column_stack([np.ones_like(x), x]), np.zeros(2)
+    for _ in range(30):
+        latent = (design @ beta).clip(-6, 6)
+        p, slope = special.ndtr(latent), stats.norm.pdf(latent)
+        covariance = np.linalg.inv(design.T * (n * slope**2 / (p - p**2)) @ design)
+        beta += covariance @ design.T @ (slope * (y - n * p) / (p - p**2))
+    ratio, along = (
+        np.sum((y - n * p) ** 2 / (n * (p - p**2))) / (len(x) - 2),
+        np.array([1, -beta[0] / beta[1]]) / beta[1],
+    )
+    return 2 * stats.t.ppf(0.975, len(x) - 2) * np.sqrt(ratio * along @ covariance @ along)
+
+
 DESIGNS = {
     "tanks, 0.05": (tanks, 0.05),
     "tanks, 0.2": (tanks, 0.2),
     "12 subjects": (subjects, 12),
     "40 subjects": (subjects, 40),
     "independent": (tanks, 0),
+    "12 lone tanks, 0.12": (lone_tanks, 0.12),
+    "12 lone tanks, 0.3": (lone_tanks, 0.3),
+    "30 lone tanks, 0.05": (functools.partial(lone_tanks, count=30, trials=25), 0.05),
+    "12 lone tanks, independent": (lone_tanks, 0),
 }
 
 
@@ -83,6 +113,7 @@ def replicate(task):
         *(ends.upper - ends.lower),
         "overdispersion" in codes,
         "simulator_misfit" in codes,
+        np.nan if options else quasi_binomial_width(table),
     ]
 
 
@@ -99,6 +130,7 @@ if __name__ == "__main__":
                     "method": method,
                     "coverage": "{:.1%}, {:.1%}".format(*mean[:2]),
                     "width": "{:.3f}, {:.3f}".format(*mean[2:4]),
+                    "over a GLM's": f"{mean[2] / mean[6]:.2f}".replace("nan", ""),
                     "`overdispersion`": f"{mean[4]:.1%}",
                     "`simulator_misfit`": f"{mean[5]:.1%}",
                 }

@@ -24,6 +24,7 @@ class Family(NamedTuple):
     values: str  # what it may be
     rows: str  # what independent rows are called
     amount: str  # a template for a table's size
+    is_exclusive: bool = False  # whether each trial has exactly one of several outcomes
 
 
 OUTCOME_FAMILIES = {
@@ -44,3 +45,6 @@ OUTCOME_FAMILIES = {
         amount="an exposure of {:,.6g}",
     ),
 }
+OUTCOME_FAMILIES["multinomial"] = OUTCOME_FAMILIES["binomial"]._replace(
+    rows="multinomial rows", is_exclusive=True
+)

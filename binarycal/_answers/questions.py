@@ -4,7 +4,7 @@ Each is worked out at the estimate and at plausible draws, which give its SD and
 """
 
 import abc
-import itertools
+import functools
 import re
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, Int
 
 from binarycal._errors import InputError
 from binarycal._fitting.model import UNDETERMINED, Fitted
+from binarycal._fitting.predictions import Outlook
 from binarycal._fitting.record import Record
 from binarycal._points import sobol_points
 from binarycal._problem.constraint import evaluated
@@ -22,7 +23,6 @@ from binarycal._problem.variables import Box, Variable
 from binarycal._runtime.compiling import compiled, computing
 from binarycal._tables.table import suggestion
 from binarycal._text import cause_of, listed, option, quoted
-from binarycal.core.bands import heights_above
 from binarycal.core.likelihoods import FAMILIES, Likelihood
 
 Thetas = Float[np.ndarray, "draws parameters"]  # on the unit cube
@@ -33,10 +33,12 @@ Heights = Float[np.ndarray, "curves path"]  # above the level that is to be cros
 # From points of controls and parameters, in the user's units, to the mean outcome at each.
 Means = Callable[[Float[np.ndarray, "points inputs"]], Float[np.ndarray, " points"]]
 
-NORMAL_DRAWS = 4096
 MOST_EXPLAINED = 0.5  # of a quantity's variance in rank, by a parameter that is not determined
 ACROSS_RANGES = 512  # points, which show how far a quantity could vary
-PATH, CURVES = 128, 2048  # fixed numbers, so that all fits of one shape share a program
+PATH = 128  # values of the control
+# How far beyond the data, in their span, an answer says that it extrapolates; and a band, whose
+# points the user chose.
+BEYOND, FAR_BEYOND = 0.02, 0.5
 PASSES, FINE_ENOUGH = 3, 16  # the path is refined until the crossings span so many of its steps
 OFTEN = 0.1  # of the plausible curves: so many must cross more than once for that to be said
 
@@ -68,19 +70,6 @@ class Question(abc.ABC):
     @abc.abstractmethod
     def truth(self, fitted: Fitted, theta: Float[np.ndarray, " parameters"], means: Means) -> float:
         """Its value if `theta`, on the cube, and the simulator `means` are the true ones."""
-
-
-def plausible(fitted: Fitted) -> Thetas:
-    """The posterior's draws, or else points from the paper's normal. There may be none."""
-    if fitted.draws.size or not np.isfinite(fitted.covariance).all():
-        return fitted.flat_draws
-    from scipy.special import ndtri
-
-    sizes, axes = np.linalg.eigh(fitted.covariance)
-    normals = ndtri(sobol_points(NORMAL_DRAWS, len(sizes)))
-    theta = (fitted.estimate + normals @ (axes * np.sqrt(sizes.clip(0))).T).clip(0, 1)
-    constraint = fitted.experiment.constraint
-    return theta[constraint(theta)] if constraint else theta
 
 
 def require_estimate(fitted: Fitted) -> None:
@@ -148,7 +137,7 @@ class Derived(Question):
         self._quantity = quantity
 
     def answer(self, fitted: Fitted, record: Record, level: float) -> Answer:
-        theta = plausible(fitted)
+        theta = fitted.plausible()
         values = self._at(fitted, np.vstack([fitted.estimate, theta]))
         figures, draws = _figures(values[0], values[1:], level), values[1:]
 
@@ -229,89 +218,95 @@ class _Located(NamedTuple):
 
 
 class Crossing(Question):
-    """Where the simulator reaches `height`, along one `column` of the controls that are `held`."""
+    """Where a `curve` reaches `height`, along one `column` of the controls that are `held`."""
 
-    def __init__(self, label: str, height: float, box: Box, column: int, held: np.ndarray) -> None:
-        self.label, self.height, self._held = label, height, held
+    def __init__(
+        self, label: str, curve: str, height: float, box: Box, column: int, held: np.ndarray
+    ) -> None:
+        self.label, self.height, self._curve, self._held = label, height, curve, held
         self._variable, self._moves = box.variables[column], np.arange(len(box)) == column
         self.limits = self._variable.low, self._variable.high
 
     def answer(self, fitted: Fitted, record: Record, level: float) -> Answer:
-        theta = plausible(fitted)
-        theta = theta[np.linspace(0, len(theta) - 1, CURVES * bool(len(theta))).astype(int)]
-        found = self._located(fitted, theta)
-        figures, draws = _figures(found.first[0], found.first[1:], level), found.first[1:]
-        inherited = _inherited(self.label, record, theta, draws)
-        return Answer(figures, draws, itertools.chain(inherited, self._caveats(found, figures)))
+        outlook = Outlook.of(fitted)
+        found, count = self._located(outlook), outlook.count * bool(len(fitted.plausible()))
+        draws = found.first[1 : 1 + count]
+        figures = _figures(found.first[0], draws, level)
+
+        def caveats() -> Iterator[Caveat]:
+            yield from _inherited(self.label, record, outlook.theta[:count], draws)
+            yield from self._caveats(found, figures)
+            if np.isfinite(figures[0]):
+                yield from extrapolation(fitted, self._points(figures[:1]), self._curve, BEYOND)
+
+        return Answer(figures, draws, caveats())
 
     def truth(self, fitted: Fitted, theta: Float[np.ndarray, " parameters"], means: Means) -> float:
         thetas = np.tile(fitted.experiment.parameters.from_unit(theta), (PATH, 1))
 
         def heights(path: Path) -> Heights:
-            values = np.append(means(np.hstack([self._points(path), thetas])), self.height)
-            linked = compiled(_linked)(FAMILIES[fitted.settings.family], values)
-            return linked[None, :-1] - linked[-1]
+            return self._heights(fitted, means(np.hstack([self._points(path), thetas]))[None])
 
         return _locate(self._variable, heights).first[0]
+
+    def _heights(self, fitted: Fitted, curves: Heights) -> Heights:
+        link = functools.partial(compiled(_linked), FAMILIES[fitted.settings.family])
+        return link(curves) - link(np.array(self.height))
 
     def _points(self, path: Path) -> Float[np.ndarray, "path controls"]:
         return np.where(self._moves, path[:, None], self._held)
 
-    def _located(self, fitted: Fitted, theta: Thetas) -> _Located:
-        """The first curve is the simulator at the estimate. The others are draws."""
-        simulator = fitted.simulator.anywhere()
-        if simulator.only_settings:
+    def _located(self, outlook: Outlook) -> _Located:
+        """The first curve is the simulator at the estimate, or reality's median. Draws follow."""
+        fitted = outlook.fitted
+        if fitted.simulator.anywhere().only_settings:
             raise InputError(
                 "The function works only at the table's own settings, so it has no curve to "
                 "follow. Define it between them too, or use derive."
             )
-        thetas = fitted.experiment.parameters.snapped(np.vstack([fitted.estimate, theta]))
-        normals = np.random.default_rng(fitted.settings.seed).standard_normal((len(thetas), PATH))
 
         def heights(path: Path) -> Heights:
-            plain, with_error = compiled(heights_above)(
-                level=np.asarray(self.height / fitted.unit),
-                path=fitted.experiment.controls.to_unit(self._points(path)),
-                theta=thetas,
-                normals=normals,
-                simulator=simulator.on_cube(),
-                term=fitted.term,
-            )
-            if np.isnan(plain).all(axis=1).any():
+            curves = outlook.curves(self._curve, x := self._points(path))
+            if np.isnan(curves).all(axis=1).any():
                 raise InputError(
                     "The function gives NaN all along this curve. Define it at these settings."
                 )
-            return np.vstack([plain[:1], with_error[1:]])
+            if self._curve == "reality":
+                central = np.median(curves, axis=0)
+            else:
+                central = fitted.unit * fitted.simulator.curves(x, fitted.estimate[None])
+            return self._heights(fitted, np.vstack([central, curves]))
 
         return _locate(self._variable, heights)
 
     def _caveats(self, found: _Located, figures: Figures) -> Iterator[Caveat]:
         variable, (estimate, _, *ends) = self._variable, figures
         span = f"{quoted(variable.name)} = {variable.low:g} to {variable.high:g}"
+        subject = "reality" if self._curve == "reality" else "the calibrated simulator"
         cure = "If it may do so outside, calibrate with a wider range."
         if not np.isfinite(estimate):
-            message = f"The calibrated simulator does not reach {self.height:g} from {span}."
+            message = f"{subject.capitalize()} does not reach {self.height:g} from {span}."
             yield Caveat("no_crossing", f"{message} {cure}")
         elif np.isinf(ends).any():
             missed = np.isinf(found.first[1:]).mean()
             side = " or ".join(np.array(["lower", "upper"])[np.isinf(ends)])
             yield Caveat(
                 "open_interval",
-                f"In {missed:.0%} of plausible cases the simulator does not reach {self.height:g} "
+                f"In {missed:.0%} of plausible cases {subject} does not reach {self.height:g} "
                 f"from {span}, so the interval has no {side} end. {cure}",
             )
         if len(found.central) > 1:
             places = ", ".join(map(variable.text, found.central[:6]))
             yield Caveat(
                 "several_crossings",
-                f"The calibrated simulator crosses {self.height:g} {len(found.central)} times: at "
+                f"{subject.capitalize()} crosses {self.height:g} {len(found.central)} times: at "
                 f"{quoted(variable.name)} = {places}{', ...' * (len(found.central) > 6)}. The "
                 "figures are for the first.",
             )
         elif (share := np.mean(found.counts > 1)) > OFTEN:
             yield Caveat(
                 "several_crossings",
-                f"In {share:.0%} of plausible cases the simulator crosses {self.height:g} more "
+                f"In {share:.0%} of plausible cases {subject} crosses {self.height:g} more "
                 f"than once from {span}. The figures are for the first crossing.",
             )
 
@@ -337,8 +332,7 @@ def _locate(variable: Variable, heights_on: Callable[[Path], Heights]) -> _Locat
         crosses, cell = wanted.any(axis=1), wanted.argmax(axis=1)
         if not crosses.any() or np.ptp(cell[crosses]) >= FINE_ENOUGH:
             break
-        # A step more on each side, since the emulator's error is drawn anew on the next path.
-        low, high = shares[np.clip([cell[crosses].min() - 1, cell[crosses].max() + 2], 0, PATH - 1)]
+        low, high = shares[[cell[crosses].min(), cell[crosses].max() + 1]]
         shares = np.sort(np.append(np.linspace(0, 1, PATH // 2), np.linspace(low, high, PATH // 2)))
 
     def within(curve: Int[np.ndarray, " n"], cell: Int[np.ndarray, " n"]) -> np.ndarray:
@@ -359,7 +353,7 @@ def _without_gaps(heights: Heights) -> Heights:
 
 
 def read_crossings(
-    fitted: Fitted, control: str, probability: Any, at: Mapping[str, Any] | None
+    fitted: Fitted, control: str, probability: Any, at: Mapping[str, Any] | None, curve: str
 ) -> list[Crossing]:
     """The arguments of `Calibration.crossing`, as a question for each probability."""
     inputs, family = fitted.experiment.inputs, fitted.settings.outcome_family
@@ -383,15 +377,18 @@ def read_crossings(
         raise InputError(f"Each {family.quantity} must be {bounds}, not {quoted(probability)}.")
     others = [i for i, v in enumerate(box.variables) if v.varies and i != column]
     held, rest = box.place(np.zeros(len(box))), inputs.among(others)
-    held[others] = _read_held(rest, {} if at is None else at)
+    held[others] = read_held(rest, {} if at is None else at)
     where = f" ({rest.describe(held[others])})" if others else ""
+    where += ", in reality" * (curve == "reality")
     return [
-        Crossing(f"{control} at {family.quantity} {level:g}{where}", level, box, column, held)
+        Crossing(
+            f"{control} at {family.quantity} {level:g}{where}", curve, level, box, column, held
+        )
         for level in levels.tolist()
     ]
 
 
-def _read_held(box: Box, at: Mapping[str, Any]) -> Float[np.ndarray, " controls"]:
+def read_held(box: Box, at: Mapping[str, Any]) -> Float[np.ndarray, " controls"]:
     if not isinstance(at, Mapping) or any(np.ndim(value) for value in at.values()):
         raise InputError("at takes a dict with one value for each other control: {'sex': 'F'}.")
     if spare := [name for name in at if name not in box.names]:
@@ -411,3 +408,37 @@ def _read_held(box: Box, at: Mapping[str, Any]) -> Float[np.ndarray, " controls"
                 f"{variable.low:g} to {variable.high:g}. Choose a value within it."
             )
     return values
+
+
+def extrapolation(
+    fitted: Fitted, x: np.ndarray, curve: str, margin: float, theta: np.ndarray | None = None
+) -> Iterator[Caveat]:
+    """For an answer at controls `x`, and perhaps parameters, that lie beyond the data."""
+    experiment, runs = fitted.experiment, fitted.experiment.simulated
+    if far := _beyond(experiment.controls, x, experiment.physical.inputs, margin):
+        doubt = (
+            "The interval assumes that the simulator is as good there as among the data."
+            if curve == "reality"
+            else "Nothing shows that the simulator is right there, and its interval assumes so. "
+            f"{option('curve', quoted('reality'))} allows for a discrepancy."
+        )
+        yield Caveat("outside_range", f"{far} in the observations, so this extrapolates. {doubt}")
+    if theta is not None and fitted.emulator is not None:
+        box = experiment.parameters
+        seen = box.place(np.outer([0, 1], np.ones(len(box)))) if runs is None else runs.inputs
+        if far := _beyond(box, theta, seen[:, -len(box) :], margin):
+            doubt = "There the emulator can only guess, and its band may not hold."
+            yield Caveat("outside_simulated", f"{far} in the simulator's runs. {doubt}")
+
+
+def _beyond(box: Box, points: np.ndarray, rows: np.ndarray, margin: float) -> str | None:
+    """Words for the first input in which the `points` lie beyond the `rows`, if any."""
+    for variable, asked, seen in zip(box.variables, points.T, rows.T, strict=True):
+        if not (variable.varies and variable.is_ordered):
+            continue
+        known, wanted = variable.position(seen), variable.position(asked)
+        beyond = np.maximum(known.min() - wanted, wanted - known.max())
+        if beyond.max() > margin * (np.ptp(known) or 1):
+            value, low, high = map(variable.text, (asked[beyond.argmax()], seen.min(), seen.max()))
+            return f"{quoted(variable.name)} = {value} is beyond the range of {low} to {high}"
+    return None

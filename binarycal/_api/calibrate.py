@@ -60,6 +60,7 @@ def calibrate(
     failures: str | Sequence[str] | None = None,
     frequency: str | None = None,
     cluster: str | None = None,
+    cumulative: str | None = None,
     constraint: Callable[..., Any] | str | None = None,
     deterministic: bool = False,
     method: str = "bayes",
@@ -103,12 +104,15 @@ def calibrate(
         frequency: the column that counts identical rows of one trial, in place of `trials`.
         cluster: the column of the litter, subject or batch, within which physical rows may
             depend on each other. The estimate is then that of the population's average curve.
+        cumulative: the control, such as a day, along which the same individuals are counted again:
+            as the dead so far, or as survivors. Rows that differ only in it are one cohort.
         constraint: true where the parameters are possible: a JAX function of theta, or a text
             such as "fast + slow <= 1".
         deterministic: whether the runs hold exact probabilities, in the outcome's column.
         method: "bayes", "likelihood" (if the simulator can be trusted) or "paper".
         measure: how the distance weighs the controls: "uniform" or "observed".
-        family: "binomial", or "poisson" for counts.
+        family: "binomial"; "poisson" for counts; or "multinomial" if each trial has exactly one of
+            the outcomes, whose probabilities then add up to 1.
         priors: from a parameter's name to a NumPyro distribution, which is cut off at its range.
         tuning: grids or fixed hyperparameters, for the paper's method.
         seed: the same seed gives the same result.
@@ -270,6 +274,7 @@ def calibrate_sequentially(
     failures: str | Sequence[str] | None = None,
     frequency: str | None = None,
     cluster: str | None = None,
+    cumulative: str | None = None,
     constraint: Callable[..., Any] | str | None = None,
     deterministic: bool = False,
     exposure: float | None = None,
@@ -300,9 +305,9 @@ def calibrate_sequentially(
     """Calibrate with `budget` runs of a stochastic simulator, placed where they tell most.
 
     These arguments are as in `calibrate`: `outcome`, `controls`, `parameters`, `trials`,
-    `failures`, `frequency`, `cluster`, `constraint`, `method`, `measure`, `family`, `priors`,
-    `seed`, `draws`, `rank`, `emulator`, `dtype`, `progress`, `drop_missing`, `sheet`, `decimal`
-    and `encoding`.
+    `failures`, `frequency`, `cluster`, `cumulative`, `constraint`, `method`, `measure`, `family`,
+    `priors`, `seed`, `draws`, `rank`, `emulator`, `dtype`, `progress`, `drop_missing`, `sheet`,
+    `decimal` and `encoding`.
 
     Args:
         physical: the real observations, as in `calibrate`.

@@ -11,7 +11,15 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
-from binarycal._answers.questions import Caveat, Derived, Question, read_crossings, require_estimate
+from binarycal._answers.questions import (
+    FAR_BEYOND,
+    Caveat,
+    Derived,
+    Question,
+    extrapolation,
+    read_crossings,
+    require_estimate,
+)
 from binarycal._campaign.planning import plan_trials
 from binarycal._campaign.proposals import compare_minima, propose, to_steer_by
 from binarycal._display.report import NO_MATHS, summary_html, write_report
@@ -30,7 +38,7 @@ from binarycal._fitting.model import Fitted, Notice
 from binarycal._fitting.record import Record, Result, to_json
 from binarycal._limits import MAX_COUNT, check_count, check_level, check_seed
 from binarycal._problem.experiment import read_points
-from binarycal._problem.variables import Box, Fixed, labelled
+from binarycal._problem.variables import Box, Fixed, Variable, labelled
 from binarycal._runtime import work
 from binarycal._storage import results
 from binarycal._storage.files import check_writable
@@ -39,13 +47,13 @@ from binarycal._studies.study import Study
 from binarycal._tables.columns import setting_numbers
 from binarycal._tables.sources import paths_in
 from binarycal._tables.table import PathLike, Source
-from binarycal._text import listed, printable, quoted
+from binarycal._text import check_choice, listed, printable, quoted
 from binarycal.core.emulators import Formula
 
 Points = Float[np.ndarray, "points inputs"]  # in the user's units
 
 FIGURES = ["estimate", "sd", "lower", "upper"]
-FAR = 0.5  # of the span of the data, on the input's own scale
+PREDICTED = 1024  # points between two steps of the progress that is shown
 MOST_LISTED = 2048  # possible settings, for a plan
 _MOVES_TARGET = (
     "Under the observed measure, new trials change the measure. Unless the simulator is right, "
@@ -151,37 +159,93 @@ class Calibration(Result):
         with np.errstate(invalid="ignore"):  # a whole number may be certain
             return pd.DataFrame(covariance / np.outer(sd, sd), index=names, columns=names)
 
-    def predict(self, points: Source, level: float = LEVEL) -> pd.DataFrame:
-        """A frame of both surfaces at the controls in the table `points`, with bands at `level`.
+    def predict(
+        self,
+        points: Source,
+        level: float = LEVEL,
+        *,
+        curve: str = "simulator",
+        trials: float | str | None = None,
+        progress: bool = True,
+    ) -> pd.DataFrame:
+        """The probability, or the rate, at new controls.
 
-        The columns are `physical` and `simulator`, each also with `_lower` and `_upper`. The
-        simulator is the calibrated one, unless `points` has columns for the parameters. With
-        several outcomes, each point has a row for each, which the column `outcome` names.
+        Args:
+            points: a table of the controls. Columns for the parameters, if it has them, take the
+                place of the calibrated values.
+            level: that of the bands.
+            curve: "reality" is the calibrated simulator plus a discrepancy that is fitted to the
+                data: quote it for what will happen. "simulator" gives the simulator alone, and
+                beside it the data alone.
+            trials: a number of new trials (for counts, an exposure), or its column in `points`.
+            progress: whether work that takes over a second shows a bar, on standard error.
+
+        Returns:
+            A frame with `physical` and `simulator`, or else with the controls and `reality`. With
+            `trials` it also has the `count` to expect. Each comes with `_lower` and `_upper`. With
+            several outcomes, each point has a row for each, which the column `outcome` names.
+
+        Examples:
+            >>> fit = bc.example("putting")
+            >>> ten_feet = fit.predict({"distance": [10]}, curve="reality", trials=100).iloc[0]
+            >>> bool(20 < ten_feet.count_lower < ten_feet["count"] < ten_feet.count_upper < 50)
+            True
         """
         fitted, inputs, level = self._fitted, self._inputs, check_level(level)
-        x_box, theta_box = inputs.among(inputs.x_columns), inputs.among(inputs.theta_columns)
-        named = read_points(points, x_box, theta_box)
-        if calibrated := named.shape[1] == len(x_box):
-            named = np.hstack([named, theta_box.place(np.zeros((len(named), len(theta_box))))])
-        whole = inputs.points(named).reshape(-1, len(inputs.box))
-        x, theta = np.hsplit(whole, [len(inputs.controls)])
-        for variable, values in zip(inputs.controls.variables, x.T, strict=True):
-            if isinstance(variable, Fixed) and not np.allclose(values, variable.value):
-                held = f"{quoted(variable.name)} at {variable.value:g}"
-                raise InputError(f"This fit holds {held}. Leave its column out.")
-        warn_of(_far_from_data(fitted, x, None if calibrated else theta), depth=2)
-        if calibrated:
-            simulator = predictions.calibrated_band(fitted, x, level)
-        else:
-            simulator = predictions.simulator_band(fitted, x, theta, level)
-        bands = np.vstack([predictions.physical_band(fitted, x, level), simulator])
-        names = [f"{s}{end}" for s in ("physical", "simulator") for end in ("", "_lower", "_upper")]
-        index = points.index if isinstance(points, pd.DataFrame) else pd.RangeIndex(len(named))
-        if inputs.outcomes == 1:
-            return pd.DataFrame(bands.T, index, names)
-        table = pd.DataFrame(bands.T, index.repeat(inputs.outcomes), names)
-        table.insert(0, "outcome", fitted.settings.outcomes * len(named))
-        return table
+        x_box = inputs.among(inputs.x_columns)
+        more = Box((Variable(trials, 0, MAX_COUNT),) if isinstance(trials, str) else ())
+        columns, x, theta = self._read(points, curve, more)
+        sizes = _new_trials(columns[:, -1] if len(more) else trials, len(columns), fitted)
+
+        def bands(rows: slice) -> Iterator[tuple[str, predictions.Band]]:
+            part = x[rows]
+            if curve == "reality":
+                yield "reality", self._outlook(part, theta, level).band(curve, part, level)
+            elif theta is None:
+                yield "simulator", predictions.calibrated_band(fitted, part, level)
+            else:
+                yield "simulator", predictions.simulator_band(fitted, part, theta[rows], level)
+            if sizes is not None:
+                outlook = self._outlook(part, theta, level)
+                yield "count", outlook.counts(curve, part, sizes[rows], level)
+
+        parts = []
+        with work.progress("Predicting", progress, len(x)) as advance:
+            for start in range(0, len(x), PREDICTED):
+                found = dict(bands(rows := slice(start, start + PREDICTED)))
+                if curve != "reality":
+                    found = {"physical": predictions.physical_band(fitted, x[rows], level)} | found
+                parts.append(np.vstack([*found.values()]))
+                advance(len(x[rows]))
+        names = [f"{name}{end}" for name in found for end in ("", "_lower", "_upper")]
+        table = pd.DataFrame(np.hstack(parts).T, columns=names)
+        if inputs.outcomes > 1:
+            table.insert(0, "outcome", fitted.settings.outcomes * len(columns))
+        if curve == "reality" and len(x_box):
+            given = labelled(x_box, x[:, inputs.x_columns])
+            # A control keeps its name, unless that is one of ours.
+            table = given.join(table, lsuffix="_")
+        index = points.index if isinstance(points, pd.DataFrame) else pd.RangeIndex(len(columns))
+        return table.set_axis(index.repeat(inputs.outcomes) if inputs.outcomes > 1 else index)
+
+    def curves(self, points: Source, *, curve: str = "simulator") -> Float[np.ndarray, "draws n"]:
+        """Plausible curves, from which any contrast between points gets its interval.
+
+        Args:
+            points: a table of the controls.
+            curve: "simulator" or "reality", as in `predict`.
+
+        Returns:
+            An array with a row for each draw, and a column for each row that `predict` would give.
+            A row is the same curve in every call.
+
+        Examples:
+            >>> near, far = bc.example("putting").curves({"distance": [5, 10]}, curve="reality").T
+            >>> round(float((near - far).mean()), 1)
+            0.3
+        """
+        _, x, theta = self._read(points, curve, Box(()))
+        return self._outlook(x, theta, LEVEL).curves(curve, x)
 
     def derive(self, quantity: str | Callable[..., Any], *, level: float = LEVEL) -> pd.DataFrame:
         """Any function of the parameters, with an interval from their joint draws.
@@ -212,25 +276,29 @@ class Calibration(Result):
         *,
         at: Mapping[str, Any] | None = None,
         level: float = LEVEL,
+        curve: str = "simulator",
     ) -> pd.DataFrame:
-        """Where the calibrated simulator reaches a probability, with the emulator's error.
+        """Where the calibrated simulator, or reality, reaches a probability.
 
         Args:
             control: the one to follow, over its range.
             probability: one or several; for counts, rates.
             at: a value for each other control. With several outcomes, "outcome" names one.
             level: that of the intervals.
+            curve: "simulator" or "reality", as in `predict`.
 
         Returns:
             A frame like that of `derive`, with a row for each probability. A figure that lies
-            beyond the range is NaN. Of several crossings it gives the first. Both are warned of.
+            beyond the range is NaN. Of several crossings it gives the first. Both are warned of,
+            and so is an answer beyond the data.
 
         Examples:
             >>> feet = bc.example("putting").crossing("distance", [0.8, 0.5])
             >>> feet.estimate.round().tolist()
             [3.0, 6.0]
         """
-        questions = read_crossings(self._fitted, control, probability, at)
+        check_choice("curve", curve, predictions.CURVES)
+        questions = read_crossings(self._fitted, control, probability, at, curve)
         name = self._fitted.settings.outcome_family.quantity
         index = pd.Index([question.height for question in questions], name=name)
         return self._answered(questions, index, check_level(level))
@@ -438,6 +506,36 @@ class Calibration(Result):
         path = check_writable(path, [*self._sources, *self._loaded_from])
         write_report(self, path, sections_of(self._fitted, answers))
 
+    def _read(self, points: Source, curve: str, more: Box) -> tuple[Points, Points, Points | None]:
+        """The table's controls and `more` columns; then x and any θ, a row for each outcome."""
+        inputs = self._inputs
+        check_choice("curve", curve, predictions.CURVES)
+        x_box, theta_box = inputs.among(inputs.x_columns), inputs.among(inputs.theta_columns)
+        columns, theta = np.hsplit(
+            read_points(points, x_box + more, theta_box), [len(x_box + more)]
+        )
+        if calibrated := not theta.shape[1]:
+            theta = theta_box.place(np.zeros((len(theta), len(theta_box))))
+        whole = inputs.points(np.hstack([columns[:, : len(x_box)], theta]))
+        x, theta = np.hsplit(whole.reshape(-1, len(inputs.box)), [len(inputs.controls)])
+        for variable, values in zip(inputs.controls.variables, x.T, strict=True):
+            if isinstance(variable, Fixed) and not np.allclose(values, variable.value):
+                held = f"{quoted(variable.name)} at {variable.value:g}"
+                raise InputError(f"This fit holds {held}. Leave its column out.")
+        given = None if calibrated else theta
+        warn_of(extrapolation(self._fitted, x, curve, FAR_BEYOND, given), depth=3)
+        return columns, x, given
+
+    def _outlook(self, x: Points, theta: Points | None, level: float) -> predictions.Outlook:
+        require_estimate(self._fitted)
+        if theta is not None:
+            raise InputError(
+                "Reality, counts and curves are for the calibrated simulator. Leave the "
+                "parameters' columns out of the points."
+            )
+        predictions.at_estimate(self._fitted, x, level)  # a function that fails there says so
+        return predictions.Outlook.of(self._fitted, level)
+
     def _answered(
         self, questions: Sequence[Question], index: pd.Index, level: float
     ) -> pd.DataFrame:
@@ -454,6 +552,22 @@ class Calibration(Result):
         while name in taken:
             name += "_"
         return given if isinstance(given, str) else name
+
+
+def _new_trials(given: Any, count: int, fitted: Fitted) -> Float[np.ndarray, " rows"] | None:
+    """For each of `count` points, and each outcome."""
+    if given is None:
+        return None
+    whole = not fitted.settings.outcome_family.has_exposure
+    try:
+        sizes = np.broadcast_to(np.asarray(given, float), count)
+    except (TypeError, ValueError):
+        sizes = np.array([np.nan])
+    if not np.all((sizes > 0) & (sizes <= MAX_COUNT)) or (whole and (sizes % 1).any()):
+        raise InputError(
+            f"trials must be a {'whole ' * whole}number above 0, or the name of a column of them."
+        )
+    return sizes.repeat(fitted.experiment.inputs.outcomes)
 
 
 def load(
@@ -525,36 +639,6 @@ def _sections(fitted: Fitted, answers: Any) -> list[Section]:
             raise InputError("One of the answers is about another fit. Ask this fit for it.")
         sections.append(section)
     return sections
-
-
-# Predictions far beyond the data.
-
-
-def _far_from_data(fitted: Fitted, x: Points, theta: Points | None) -> Iterator[Caveat]:
-    experiment, emulated = fitted.experiment, fitted.emulator is not None
-    if far := _far_value(experiment.controls, x, experiment.physical.inputs):
-        guesses = "physical curve and the emulator" if emulated else "physical curve"
-        doubt = f"There the {guesses} can only guess, and the bands may not hold."
-        yield Caveat("outside_range", f"{far} in the observations. {doubt}")
-    if theta is not None and emulated:
-        box, runs = experiment.parameters, experiment.simulated
-        seen = box.place(np.outer([0, 1], np.ones(len(box)))) if runs is None else runs.inputs
-        if far := _far_value(box, theta, seen[:, -len(box) :]):
-            doubt = "There the emulator can only guess, and its band may not hold."
-            yield Caveat("outside_simulated", f"{far} in the simulator's runs. {doubt}")
-
-
-def _far_value(box: Box, points: Points, rows: Points) -> str | None:
-    """Words for the first input in which the `points` lie far beyond the `rows`, if any."""
-    for variable, asked, seen in zip(box.variables, points.T, rows.T, strict=True):
-        if not (variable.varies and variable.is_ordered):
-            continue
-        known, wanted = variable.position(seen), variable.position(asked)
-        beyond = np.maximum(known.min() - wanted, wanted - known.max())
-        if beyond.max() > FAR * (np.ptp(known) or 1):
-            value, low, high = map(variable.text, (asked[beyond.argmax()], seen.min(), seen.max()))
-            return f"{quoted(variable.name)} = {value} is far beyond the range of {low} to {high}"
-    return None
 
 
 # `propose_physical`: the user's request, and the plan as a table that explains itself.

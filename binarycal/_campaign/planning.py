@@ -218,7 +218,7 @@ def _curves_at_nodes(
 
 def _excess(fitted: Fitted, term: Any) -> float:
     """The noise so far over that of independent trials, in the mean over directions."""
-    if fitted.experiment.physical.clusters is None:
+    if fitted.experiment.physical.clusters is None and not fitted.experiment.linked:
         return 1.0
     plain, slope = fitted.losses(clustered=False).physical, term.tangent.slope
     real, least = (each.noise.of(slope.T) for each in (term.physical, plain))

@@ -35,6 +35,7 @@ from binarycal._campaign.program import (
 )
 from binarycal._errors import InputError
 from binarycal._limits import MAX_COUNT
+from binarycal._problem.linked import SLACK
 from binarycal._problem.options import Settings
 from binarycal._problem.variables import Category, Inputs
 from binarycal._runtime.work import as_they_finish
@@ -286,6 +287,8 @@ def _launch(
 
 def _is_usable(values: list[float], settings: Settings) -> bool:
     most = min(settings.outcome_family.ceiling, MAX_COUNT)
+    if settings.outcome_family.is_exclusive and abs(sum(values) - 1) > SLACK:
+        return False
     return len(values) == len(settings.outcomes) and all(
         0 <= value <= most and (settings.deterministic or value.is_integer()) for value in values
     )
@@ -294,7 +297,8 @@ def _is_usable(values: list[float], settings: Settings) -> bool:
 def _kind(settings: Settings) -> str:
     kinds = ("a probability", "a rate") if settings.deterministic else ("0 or 1", "a count")
     kind, count = kinds[settings.outcome_family.has_exposure], len(settings.outcomes)
-    return f"{kind} for each of {count} outcomes" if count > 1 else kind
+    total = ", adding up to 1" * settings.outcome_family.is_exclusive
+    return f"{kind} for each of {count} outcomes{total}" if count > 1 else kind
 
 
 def _overdue(timeout: float | None) -> str:

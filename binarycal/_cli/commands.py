@@ -258,6 +258,8 @@ def _with_saved_names(simulated: list[str], given: dict[str, Any]) -> dict[str, 
         options[role] = ranges | {
             name: ranges.get(name) if ends is None else ends for name, ends in given[role].items()
         }
+    if saved.get("cumulative") in options["controls"]:
+        options.setdefault("cumulative", saved["cumulative"])
     if saved.get("cluster") and "cluster" not in given:
         say(
             f"The saved result had clusters in {quoted(saved['cluster'])}. These rows are taken "
@@ -269,6 +271,9 @@ def _with_saved_names(simulated: list[str], given: dict[str, Any]) -> dict[str, 
 def _asked(fit: "bc.Calibration", options: dict[str, Any]) -> list[pd.DataFrame]:
     """The answers to --crossing and --derive, which it takes out of `options`."""
     crossings, held = options.pop("crossing", []), options.pop("at", [])
+    if "curve" in options and not crossings:
+        raise bc.InputError("--curve chooses the curve of a crossing. Add --crossing.")
+    curve = options.pop("curve", "simulator")
     if held and not crossings:
         raise bc.InputError("--at holds the other controls of a crossing. Add --crossing.")
     controls = [*fit.to_dict()["settings"]["controls"], "outcome"]
@@ -284,7 +289,7 @@ def _asked(fit: "bc.Calibration", options: dict[str, Any]) -> list[pd.DataFrame]
             raise bc.InputError(
                 f"--crossing takes numbers, as in dose=0.5,0.9, not {quoted(levels)}."
             ) from None
-        answers.append(fit.crossing(control, numbers, at=at))
+        answers.append(fit.crossing(control, numbers, at=at, curve=curve))
     return answers + [fit.derive(formula) for formula in options.pop("derive", [])]
 
 

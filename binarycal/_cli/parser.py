@@ -212,6 +212,7 @@ def _questions(parser: argparse.ArgumentParser) -> None:
         ("--derive", "[NAME=]FORMULA", "a function of the parameters: 'ratio=a / b'"),
     ):
         group.add_argument(flag, action="append", metavar=form, help=purpose)
+    group.add_argument("--curve", help="for every --crossing: simulator (default) or reality")
 
 
 def _results(parser: argparse.ArgumentParser, save: bool = True) -> None:

@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from binarycal._errors import InputError
 from binarycal._fitting.estimates import Estimates, Figures, Mode
+from binarycal._points import sobol_points
 from binarycal._problem.experiment import Experiment
 from binarycal._problem.function import (
     Function,
@@ -26,11 +27,13 @@ from binarycal._problem.function import (
     parameter_values,
     probe_points,
 )
+from binarycal._problem.linked import Linked
 from binarycal._problem.options import Settings
 from binarycal._problem.variables import Box
 from binarycal._runtime.compiling import compiled, in_blocks, together
 from binarycal._tables.columns import Rows, setting_numbers
 from binarycal.core import engine
+from binarycal.core.arrays import NARROW
 from binarycal.core.bayes import Term, sample_posterior
 from binarycal.core.data import Data, host_data, padded_size
 from binarycal.core.emulators import Emulated, FittedSurface, Simulator
@@ -38,7 +41,7 @@ from binarycal.core.engine import METHODS, Method, Result, Run, Solution
 from binarycal.core.l2 import Distance
 from binarycal.core.laplace import Surface
 from binarycal.core.likelihoods import FAMILIES
-from binarycal.core.noise import GROUPS, Clusters, Pearson
+from binarycal.core.noise import GROUPS, Clusters, Links, Pearson
 from binarycal.core.paper import Tuning
 from binarycal.core.priors import Domain, Marginals
 from binarycal.core.search import find_minima
@@ -51,19 +54,19 @@ Design = Float[np.ndarray, "a b n inputs"]
 
 MOST_SIBLINGS = 2**16  # rows, from which to learn how the outcomes of a run depend on each other
 BLOCK = 512  # points in one call of a program
-EMULATOR_DRAWS = 48
+EMULATOR_DRAWS, NORMAL_DRAWS = 48, 4096
 UNDETERMINED = 0.75  # a parameter is, if the data leave it this share of its prior SD
 
 
-def observations(experiment: Experiment, unit: float) -> Observations:
-    """Rates are in multiples of `unit`."""
+def observations(experiment: Experiment, unit: float, size: int | None = None) -> Observations:
+    """Rates are in multiples of `unit`. The rows are padded to the usual `size`, or to this one."""
     rows, clusters = experiment.physical, None
     if rows.clusters is not None:
         row, cluster, outcomes, trials = rows.clusters
         columns = row, cluster % GROUPS, outcomes, trials * unit
         spare = padded_size(len(row)) - len(row)
         clusters = Clusters._make(np.pad(column, (0, spare)) for column in columns)
-    data = _padded(rows, experiment.controls, unit, padded_size(len(rows.trials)))
+    data = _padded(rows, experiment.controls, unit, size or padded_size(len(rows.trials)))
     uneven = np.ones(0) if rows.unevenness is None else rows.unevenness
     return Observations(
         data=data,
@@ -71,8 +74,22 @@ def observations(experiment: Experiment, unit: float) -> Observations:
         pearson=_pearson(rows),
         clusters=clusters,
         # Too few rows to learn how their outcomes depend on each other are taken at the worst.
-        copies=experiment.inputs.outcomes if clusters is None else 1,
+        copies=1 if clusters or experiment.linked else experiment.inputs.outcomes,
+        links=_links(experiment, len(data)),
     )
+
+
+def _links(experiment: Experiment, size: int) -> Links | None:
+    """Clusters allow for any dependence, and so take their place."""
+    rows, linked = experiment.physical, experiment.linked
+    if linked is None or rows.clusters is not None:
+        return None
+    chain, place = (
+        np.pad(each(rows.inputs), (0, size - len(rows.trials)))
+        for each in (linked.chains, linked.places)
+    )
+    chains = max(size // 4, 2 ** int(chain.max()).bit_length())
+    return Links(chain, place if linked.direction else None, chains)  # type: ignore[arg-type]
 
 
 def runs(experiment: Experiment, unit: float, exact: bool, expected_runs: int = 0) -> Runs:
@@ -81,8 +98,7 @@ def runs(experiment: Experiment, unit: float, exact: bool, expected_runs: int = 
     assert rows is not None
     size = padded_size(max(len(rows.trials), expected_runs * inputs.outcomes), runs=True)
     data = _padded(rows, inputs.box, unit, size)
-    several = inputs.outcomes > 1 and not exact
-    siblings = _siblings(experiment, rows, len(data)) if several else None
+    siblings = None if exact else _siblings(experiment, rows, len(data))
     return Runs(data=data, pearson=_pearson(rows), siblings=siblings, exact=exact)
 
 
@@ -101,13 +117,19 @@ def _pearson(rows: Rows) -> Pearson | None:
     return None if rows.scatter is None else Pearson(*np.array(rows.scatter, float))
 
 
-def _siblings(experiment: Experiment, rows: Rows, size: int) -> Int[np.ndarray, "runs outcomes"]:
-    which, count = len(experiment.controls) - 1, experiment.inputs.outcomes
-    run = setting_numbers(np.delete(rows.inputs, which, axis=1))
+def _siblings(experiment: Experiment, rows: Rows, size: int) -> Int[np.ndarray, "runs rows"] | None:
+    """The rows that may come from one run: its outcomes, or its cohort at each inspection."""
+    count, linked = experiment.inputs.outcomes, experiment.linked
+    if count == 1 and linked is None:
+        return None
+    linked = linked or Linked(len(experiment.controls) - 1, 0)
+    run, place = linked.chains(rows.inputs), rows.inputs[:, linked.column].astype(int)
+    if count == 1:
+        place, count = linked.places(rows.inputs), int(np.median(np.bincount(run)))
     table = np.full((min(size, MOST_SIBLINGS) // count, count), -1, np.int32)
-    kept = np.flatnonzero(run < len(table))
-    table[run[kept], rows.inputs[kept, which].astype(int)] = kept
-    return table
+    kept = np.flatnonzero((run < len(table)) & (place < count))
+    table[run[kept], place[kept]] = kept
+    return table if count > 1 else None
 
 
 def in_stages(
@@ -179,6 +201,10 @@ class FittedSimulator(abc.ABC):
     def table(self, nodes: Points, theta: Points) -> Float[np.ndarray, "thetas nodes"]:
         """At each θ and each node, both on the cube, in multiples of `unit`."""
 
+    @abc.abstractmethod
+    def curves(self, x: Points, theta: Points) -> Float[np.ndarray, "thetas points"]:
+        """The same at controls in the user's units. NaN where a function has no value."""
+
     @property
     def only_settings(self) -> bool:
         """Whether it may be asked only at the physical table's own settings."""
@@ -206,6 +232,9 @@ class Emulation(FittedSimulator):
     def table(self, nodes: Points, theta: Points) -> Float[np.ndarray, "thetas nodes"]:
         at_nodes = partial(compiled(curves), self.on_cube(), theta)
         return in_blocks(at_nodes, BLOCK, nodes).T
+
+    def curves(self, x: Points, theta: Points) -> Float[np.ndarray, "thetas points"]:
+        return compiled(curves)(self.on_cube(), theta, self.experiment.controls.to_unit(x)).T
 
 
 @dataclass(frozen=True)
@@ -262,6 +291,12 @@ class Direct(FittedSimulator):
         )
         once = x[np.unique(distinct, return_index=True)[1]]
         return self.function.table(once, values)[:, distinct] / self.unit
+
+    def curves(self, x: Points, theta: Points) -> Float[np.ndarray, "thetas points"]:
+        theta = parameter_values(self.experiment.parameters, theta, np)
+        values = self.function.unchecked(np.tile(x, (len(theta), 1)), np.repeat(theta, len(x), 0))
+        values = np.where(np.isfinite(values), values.clip(0, self.function.ceiling), np.nan)
+        return values.reshape(len(theta), len(x)) / self.unit
 
 
 def table_settings(experiment: Experiment, only: bool) -> TableSettings:
@@ -346,6 +381,18 @@ class Fitted:
             )
         return self
 
+    def plausible(self) -> Float[np.ndarray, "draws parameters"]:
+        """The posterior's draws, or else points from the paper's normal. There may be none."""
+        if self.draws.size or not np.isfinite(self.covariance).all():
+            return self.flat_draws
+        from scipy.special import ndtri
+
+        sizes, axes = np.linalg.eigh(self.covariance)
+        normals = ndtri(sobol_points(NORMAL_DRAWS, len(sizes)))
+        theta = (self.estimate + normals @ (axes * np.sqrt(sizes.clip(0))).T).clip(0, 1)
+        constraint = self.experiment.constraint
+        return theta[constraint(theta)] if constraint else theta
+
     def figures(self, level: float) -> Figures:
         estimates = Estimates(self.estimate, self.covariance, self.draws, self.log_density)
         return estimates.figures(self.experiment.parameters, level)
@@ -367,6 +414,11 @@ class Fitted:
     def trials(self) -> float:
         """The physical ones, counted as independent."""
         return self.experiment.physical.trials.sum() * self.unit / self.divisors[0]
+
+    @property
+    def dispersion(self) -> float:
+        """Of the physical rows, as far as it was allowed for."""
+        return self.divisors[0] / observations(self.experiment, self.unit).copies
 
     @property
     def simulator(self) -> FittedSimulator:
@@ -393,7 +445,7 @@ class Fitted:
     def _stage(self, method: Method, clustered: bool = True) -> partial:
         table, freedom = observations(self.experiment, self.unit), self.freedom
         if not clustered:
-            table, freedom = replace(table, clusters=None), np.inf
+            table, freedom = replace(table, clusters=None, links=None), np.inf
         numbers: Any = np.array([self.divisors[0], freedom], float)
         return method.losses(table, self.eta, *numbers)
 
@@ -415,6 +467,11 @@ class Fitted:
         best: Any = self.best
         given = self.losses(), self._stage(self.method), self.simulator.on_cube(), domain
         return in_stages(partial(engine.term_at, best, *given, self.method))
+
+    @functools.cached_property
+    def kept(self) -> dict[Any, Any]:
+        """What predictions have worked out, and need again."""
+        return {}
 
     @property
     def term(self) -> Term:
@@ -487,6 +544,7 @@ def method_of(
         draws=settings.draws,
         brief=brief,
         tuning=tuning,
+        nodes=NARROW if _links(experiment, len(experiment.physical.trials)) else None,
     )
 
 

@@ -189,10 +189,11 @@ def _checked(
     x, theta = probe_points(experiment.inputs, experiment.constraint)
     observed = experiment.physical.inputs
     if weighs_rows(settings):
-        function.check(observed[np.linspace(0, len(observed) - 1, len(x)).astype(int)], theta)
-        return []
+        x = observed[np.linspace(0, len(observed) - 1, len(x)).astype(int)]
     function.check(x, theta)
-    return jumping_controls(function, observed, theta[1:], unit)
+    if linked := experiment.linked:
+        linked.check_function(experiment.controls, observed, function.table(observed, theta[1:5]))
+    return [] if weighs_rows(settings) else jumping_controls(function, observed, theta[1:], unit)
 
 
 def assess(fitted: Fitted, diagnosis: Diagnosis) -> Record:

@@ -1,45 +1,59 @@
 """What is asked of a finished fit: bands, distances and Sobol indices."""
 
 import functools
+from dataclasses import dataclass
 from statistics import NormalDist
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float
 
 from binarycal._errors import InputError
+from binarycal._fitting.estimates import LEVEL
 from binarycal._fitting.model import Fitted, quantiles
+from binarycal._fitting.resampling import RESAMPLERS
 from binarycal._points import sobol_points
 from binarycal._runtime.compiling import compiled, in_blocks, key_from
-from binarycal.core.arrays import Nodes, Thetas, mapped
-from binarycal.core.bands import band_reach
-from binarycal.core.bayes import Term
-from binarycal.core.data import scattered
-from binarycal.core.emulators import RunsCurve, Simulator
+from binarycal.core.arrays import Thetas, mapped
+from binarycal.core.emulators import Simulator
 from binarycal.core.engine import Method
 from binarycal.core.l2 import Distance
+from binarycal.core.prediction import (
+    Discrepancy,
+    EmulatorError,
+    Errorless,
+    band_reach,
+    kept_nodes,
+    learn_discrepancy,
+)
 from binarycal.core.priors import Domain
 from binarycal.core.search import profile, within
+from binarycal.core.shares import PhysicalShares
 from binarycal.core.sobol import indices_from, sobol_design
 
 Band = Float[np.ndarray, "3 points"]  # the value, then the lower and the upper end
 Points = Float[np.ndarray, "points dim"]  # in the user's units
+Curves = Float[np.ndarray, "draws points"]
 
-BAND_DRAWS, TAIL_DRAWS = (256, 4096), 12  # the least and the most; and how many lie outside a band
-MOST_SDS = 4.0
-BLOCK = 64  # values of x or of θ in one call of a program
-BAND_POINTS = 1024  # at a time, which bounds the memory
+CURVES = "simulator", "reality"
+DRAWS, MORE_DRAWS, TAIL_DRAWS = 1024, 4096, 12  # the second, if fewer would lie outside a band
+POINTS, BLOCK = 128, 64  # values of x, and of θ, in one call of a program
+ANCHORS = 128  # across the controls' ranges, at which an emulator's error is drawn exactly
+MOST_VALUES = 2**22  # of the simulator at the table's settings, at a time
 PROFILE_SCREENED, PROFILE_BLOCK = 64, 8  # points for each value; values in one call
 SOBOL_POINTS = 2048
 
 
 def physical_band(fitted: Fitted, x: Points, level: float) -> Band:
+    if "rows" not in fitted.kept:
+        method = Method(fitted.eta.likelihood, "observed")
+        fitted.kept["rows"] = fitted.losses(method, clustered=False).physical
     unit = fitted.experiment.controls.to_unit(x)
-    rows = fitted.losses(Method(fitted.eta.likelihood, "observed"), clustered=False).physical
-    reach = functools.partial(compiled(band_reach), fitted.eta, rows, _ends(level))
-    return fitted.unit * quantiles(fitted.eta, unit, in_blocks(reach, BLOCK, unit)).T
+    reach = functools.partial(
+        compiled(band_reach), fitted.eta, fitted.kept["rows"], _ends(level)[1:]
+    )
+    z = np.pad(in_blocks(reach, POINTS, unit), [(0, 0), (1, 0)])
+    return fitted.unit * quantiles(fitted.eta, unit, z).T
 
 
 def simulator_band(fitted: Fitted, x: Points, theta: Points, level: float) -> Band:
@@ -57,49 +71,114 @@ def at_estimate(fitted: Fitted, x: Points, level: float) -> Band:
 def calibrated_band(fitted: Fitted, x: Points, level: float) -> Band:
     """At the estimate. The band adds the posterior's spread, where there is a posterior."""
     band = at_estimate(fitted, x, level)
-    if not fitted.draws.size:
-        return band
-    count = int(np.clip(TAIL_DRAWS / (1 - level), *BAND_DRAWS))
-    unit = fitted.spread_draws(count)
-    theta = fitted.experiment.parameters.from_unit(unit)
-    z = np.array([NormalDist().inv_cdf(share) for share in scattered(count)])
-    # A θ at which the emulator lies above the data is plausible only if the emulator is too high.
-    joint = fitted.joint_band and fitted.experiment.simulated is not None
-    if joint:
-        given = fitted.term, fitted.simulator.on_cube()
-        snapped = fitted.experiment.parameters.snapped(unit)
-        implied = in_blocks(functools.partial(compiled(_implied_errors), *given), BLOCK, snapped)
-    for start in range(0, len(x), BAND_POINTS):
-        part = x[start : start + BAND_POINTS]
-        errors = np.tile(z, (len(part), 1))  # the emulator's, in its SDs
-        if joint:
-            with_scores = functools.partial(compiled(_with_scores), *given)
-            shared = in_blocks(with_scores, BLOCK, fitted.experiment.controls.to_unit(part))
-            shared /= np.maximum(np.linalg.norm(shared, axis=1, keepdims=True), 1)
-            left = np.sqrt(np.maximum(1 - np.sum(shared**2, axis=1, keepdims=True), 0))
-            errors = (shared @ implied.T).clip(-MOST_SDS, MOST_SDS) + left * z
-        pairs = np.repeat(part, count, axis=0), np.tile(theta, (len(part), 1))
-        values = fitted.simulator.values(*pairs, np.repeat(errors.reshape(-1, 1), 3, axis=1))[:, 0]
-        ends = np.quantile(values.reshape(len(part), -1), [(1 - level) / 2, (1 + level) / 2], 1)
-        band[1:, start : start + BAND_POINTS] = ends
+    if fitted.draws.size:
+        band[1:] = Outlook.of(fitted, level).band("simulator", x, level)[1:]
     return band
 
 
-def _implied_errors(term: Term, simulator: Simulator, theta: Thetas) -> Thetas:
-    """The noise in each of the sandwich's directions, in its SDs, if each θ were the true one."""
-    gaps = term.tangent.mean - jax.vmap(term.curve(simulator))(theta)
-    return gaps @ term.axes.score.T / jnp.sqrt(term.axes.noise)
+@dataclass(frozen=True)
+class Outlook:
+    """Plausible curves of the simulator and of reality. Each is one function, wherever it is asked.
+
+    The curves are worked out at `count` draws of θ, with the error of any emulator.
+    """
+
+    fitted: Fitted
+    count: int
+
+    @classmethod
+    def of(cls, fitted: Fitted, level: float = LEVEL) -> "Outlook":
+        count = DRAWS if DRAWS * (1 - level) >= TAIL_DRAWS else MORE_DRAWS
+        return fitted.kept.setdefault(count, cls(fitted, count))
+
+    @functools.cached_property
+    def theta(self) -> Float[np.ndarray, "draws parameters"]:
+        """Evenly spread along the first parameter. A fit with no interval has only its estimate."""
+        fitted, draws = self.fitted, self.fitted.plausible()
+        draws = draws[np.argsort(draws[:, 0])] if len(draws) else fitted.estimate[None]
+        chosen = (np.arange(self.count) + 0.5) * len(draws) / self.count
+        return fitted.experiment.parameters.snapped(draws[chosen.astype(int)])
+
+    def curves(self, curve: str, x: Points) -> Curves:
+        return in_blocks(lambda part: self._curves(curve, part).T, POINTS, x).T
+
+    def band(self, curve: str, x: Points, level: float) -> Band:
+        """Around the median."""
+        return in_blocks(lambda part: _band(self._curves(curve, part), level).T, POINTS, x).T
+
+    def counts(
+        self, curve: str, x: Points, trials: Float[np.ndarray, " points"], level: float
+    ) -> Band:
+        """In new trials, which depend on each other as much as the table's do."""
+        fitted, rng = self.fitted, np.random.default_rng([self.fitted.settings.seed, 4])
+        rows, family = self._rows, RESAMPLERS[fitted.settings.family]
+        dispersion = fitted.dispersion * float(rows.weights @ rows.dependence.diagonal)
+
+        def ends(part: Points, trials: Float[np.ndarray, " points"]) -> Float[np.ndarray, "n 3"]:
+            means = self._curves(curve, part)
+            counts = family.draw(rng, means, trials + 0 * means, dispersion)
+            # Rounded outwards, since a count cannot be split.
+            low, high = _band(counts, level)[1:]
+            return np.column_stack([trials * np.median(means, 0), np.floor(low), np.ceil(high)])
+
+        return in_blocks(ends, POINTS, x, trials).T
+
+    def _curves(self, curve: str, x: Points) -> Curves:
+        fitted = self.fitted
+        means, unit = fitted.simulator.curves(x, self.theta), fitted.experiment.controls.to_unit(x)
+        if curve == "reality":
+            means = compiled(Discrepancy.added)(self._discrepancy, unit, means)
+        elif fitted.emulator is not None:
+            means = compiled(EmulatorError.added)(self._error, self._error_weights, unit, means)
+        return fitted.unit * means.clip(0, fitted.settings.outcome_family.ceiling)
+
+    @functools.cached_property
+    def _rows(self) -> PhysicalShares:
+        """All of them, whatever the measure."""
+        fitted = self.fitted
+        return fitted.losses(
+            Method(fitted.eta.likelihood, "observed", nodes=fitted.loss_nodes)
+        ).physical
+
+    @functools.cached_property
+    def _error(self) -> EmulatorError:
+        fitted, box = self.fitted, self.fitted.experiment.controls
+        anchors = box.to_unit(box.place(sobol_points(ANCHORS, len(box))))
+        if fitted.emulator is None:
+            return EmulatorError(Errorless(), fitted.best, anchors[:1], np.zeros((1, 1)))  # type: ignore[arg-type]
+        anchors = np.vstack([self._rows.cells.centres, anchors])
+        return compiled(EmulatorError.of)(fitted.simulator.on_cube(), fitted.best, anchors)
+
+    @functools.cached_property
+    def _error_weights(self) -> Float[np.ndarray, "draws features"]:
+        fitted, rng = self.fitted, np.random.default_rng([self.fitted.settings.seed, 3])
+        normals = rng.standard_normal((self.count, len(self._error.anchors) + 1))
+        if not fitted.joint_band:
+            return normals
+        nodes = np.asarray(fitted.term.loss.nodes)[kept_nodes(fitted.term)]
+        given = self._error, fitted.term, fitted.simulator.table(nodes, self.theta), normals
+        return compiled(EmulatorError.given_residuals)(*given, optimise=False)
+
+    @functools.cached_property
+    def _discrepancy(self) -> Discrepancy:
+        fitted, rows = self.fitted, self._rows
+        used, cells = np.flatnonzero(rows.trials), rows.cells
+        cell = used if cells.cell is None else np.asarray(cells.cell)[used]
+        means = np.zeros((len(cells.centres), self.count))
+        for part in np.array_split(np.arange(len(used)), -(-len(used) * self.count // MOST_VALUES)):
+            values = fitted.simulator.table(np.asarray(rows.nodes)[used[part]], self.theta)
+            np.add.at(means, cell[part], (values * cells.share[used[part]]).T)
+        given = key_from(fitted.settings.seed, 2), rows, means.T, self._error, fitted.eta.likelihood
+        return compiled(learn_discrepancy)(*given)
 
 
-def _with_scores(term: Term, simulator: Simulator, x: Nodes) -> Float[Array, "points parameters"]:
-    """The correlation of the emulator's error at each (x, θ̂) with each direction's noise."""
-    curve, best = term.curve(simulator), term.tangent.theta
-    assert isinstance(curve, RunsCurve)
-    points = jnp.hstack([x, jnp.tile(best, (len(x), 1))])
-    scores = term.axes.score * curve.slope(term.tangent.mean)
-    covariance = jax.vmap(lambda score: curve.covariance_with(best, score, points))(scores).T
-    variance = jnp.outer(curve.surface.latent_variance(points), term.axes.noise)
-    return covariance / jnp.sqrt(variance + 1e-30)
+def _band(curves: Curves, level: float) -> Band:
+    """Sorting is several times quicker than `np.quantile`."""
+    ordered = np.sort(np.ascontiguousarray(curves.T)).T
+    places = np.array([0.5, (1 - level) / 2, (1 + level) / 2]) * (len(ordered) - 1)
+    below, share = places.astype(int), places[:, None] % 1
+    band = (1 - share) * ordered[below] + share * ordered[np.minimum(below + 1, len(ordered) - 1)]
+    return np.where(np.isnan(ordered[-1]), np.nan, band)
 
 
 def distances(

@@ -126,10 +126,10 @@ def _likelihood_would_determine(diagnosis: Diagnosis) -> np.ndarray | bool:
     # What the plain deviance would give: its curvature, and the noise in its gradient.
     score = slope.T * (term.physical.trials > 0) / (noise.diagonal + abs(error.diagonal))
     spread = np.linalg.pinv(noise.of(score) + error.of(score), 1e-14, hermitian=True)
-    fisher, scores = score @ slope @ spread @ score @ slope, term.axes.score @ slope
+    fisher = score @ slope @ spread @ score @ slope
     trusting, own = (
         np.diag(np.linalg.inv(information + np.diag(diagnosis.prior_sd**-2.0)))
-        for information in (fisher, scores.T / term.axes.noise @ scores)
+        for information in (fisher, term.information)
     )
     return trusting < UNDETERMINED**2 * own
 
@@ -425,12 +425,9 @@ def table_warnings(experiment: Experiment, settings: Settings) -> Iterator[Notic
             of_runs=True,
         )
     if found := experiment.cumulative:
-        cure = (
-            f"Name the rows that share them with {option('cluster', quoted(found.group))}"
-            if found.group
-            else "If so, give each individual a row at every inspection, with its outcome so far, "
-            f"and name the column of individuals with {option('cluster')}"
-        )
+        cure = f"If so, give {option('cumulative', quoted(found.control))}"
+        group = option("cluster", quoted(found.group)) if found.group else option("cluster")
+        cure += f", or name the rows that share them with {group}"
         method = ", and use method 'bayes'" * (not METHODS[settings.method].has_posterior)
         yield Notice(
             "cumulative_counts",

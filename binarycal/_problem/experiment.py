@@ -24,6 +24,7 @@ from binarycal._problem.coverage import (
     settled_parameter,
     spanning,
 )
+from binarycal._problem.linked import Linked, cohorts, exclusive_counts
 from binarycal._problem.options import Options, Settings
 from binarycal._problem.variables import (
     Box,
@@ -39,6 +40,7 @@ from binarycal._problem.variables import (
     whole_box,
 )
 from binarycal._tables.columns import (
+    Entries,
     Rows,
     cluster_numbers,
     collapse,
@@ -62,6 +64,7 @@ from binarycal._tables.pitfalls import (
 from binarycal._tables.sources import read_table, read_tables
 from binarycal._tables.table import Request, Source, Table, numbers, origin_of
 from binarycal._text import listed, option, quoted
+from binarycal.core.arrays import NARROW
 
 # These three have NaN at a table's gaps.
 Column = Float[np.ndarray, " rows"]
@@ -92,6 +95,7 @@ class Experiment:
     simulated: Rows | None  # None where the simulator is a function
     constraint: Constraint | None = None
     failed: Points | None = None  # the inputs of runs that were dropped for having no outcome
+    linked: Linked | None = None  # if rows count the same individuals
     # The rest are for warnings.
     without_trials: str | None = None  # the table, physical or simulated, that lacks that column
     repeated_run: str | None = None  # words for a run that has several rows
@@ -259,6 +263,9 @@ def _check_roles(**roles: Sequence[str] | Ranges) -> None:
 
 def _counts(tables: list[Table], exact: list[Table], options: Options) -> list[Counts]:
     """For each of `tables`, and then for each of those that hold `exact` probabilities."""
+    if options.outcome_family.is_exclusive:
+        given = options.outcomes, options.amounts[0]
+        return [exclusive_counts(t, *given, i >= len(tables)) for i, t in enumerate(tables + exact)]
     found, most = [], options.outcome_family.ceiling
     cure = f"Correct it, or leave out {option('deterministic', 'True')}."
     for outcome, amount in zip(options.outcomes, options.amounts, strict=True):
@@ -300,7 +307,15 @@ def _observations(
     tables: list[Table], inputs: Inputs, counts: list[Counts], options: Options
 ) -> Experiment:
     """An experiment that has no runs yet."""
-    rows = _rows(tables, inputs.controls, counts, options, physical=True)
+    box, linked = inputs.controls, None
+    rows = _rows(tables, box, counts, options, physical=True)
+    if options.outcome_family.is_exclusive:
+        linked = Linked(len(box) - 1, 0)
+    elif options.cumulative is not None:
+        settings = np.vstack([_settings(table, box) for table in tables])
+        linked = cohorts(tables, settings, rows, box, options.cumulative)
+    if linked and rows.clusters is None:
+        rows = _as_chains(rows, linked)
     if rows.clusters is not None and not rows.clusters.cluster.any():
         raise InputError(
             f"{origin_of(tables)} is all one cluster, so it cannot show how clusters differ. "
@@ -310,10 +325,23 @@ def _observations(
         inputs,
         rows,
         simulated=None,
+        linked=linked,
         without_trials="physical" if _lack_trials(tables, options) else None,
         cumulative=_cumulative(tables, inputs.controls, counts, rows, options),
         empty_tables=tables[0].skipped,
     )
+
+
+def _as_chains(rows: Rows, linked: Linked) -> Rows:
+    """In a table too long for a node a row, each chain is a cluster, which is less efficient."""
+    chain = linked.chains(rows.inputs)
+    if len(chain) > NARROW:
+        entries = Entries(np.arange(len(chain)), chain, rows.outcomes, rows.trials)
+        return replace(rows, clusters=entries, scatter=None, unevenness=None)
+    if (scatter := rows.scatter) is not None:  # the replicates of a chain's rows scatter together
+        copies = len(chain) / (chain.max() + 1) if linked.direction else 2
+        scatter = scatter._replace(variance=copies * scatter.variance)
+    return replace(rows, scatter=scatter, unevenness=None)
 
 
 def _with_runs(
@@ -362,7 +390,8 @@ def _rows(
     cells = np.concatenate(parts)  # [rows, outcomes, the inputs + cluster, successes, trials]
     cells[:, :, which] = np.arange(cells.shape[1])[:, None]
     clustered = name is not None
-    if physical and len(options.outcomes) > 1 and not clustered:  # then each row is a cluster
+    several = len(options.outcomes) > 1 and not options.outcome_family.is_exclusive
+    if physical and several and not clustered:  # then each row is a cluster
         if options.frequency is not None:  # identical rows are independent of each other
             repeats = cells[:, 0, -1].astype(int)
             check_rows(f"{origin_of(tables)}, with its frequencies written out,", repeats.sum())
@@ -388,7 +417,7 @@ def _refuse_layouts(
     y, n = counts[commonest]
     summed = np.column_stack([y, n] if options.amounts[commonest] in table.columns else [y])
     refuse_totals(table, settings[:, np.ptp(settings, axis=0) != 0], summed)
-    if not options.outcome_family.has_exposure and not options.frequency:
+    if options.family == "binomial" and not options.frequency:
         refuse_frequencies(table, settings, y, n)
         if cluster is not None:
             refuse_frequencies(table, np.column_stack([settings, cluster]), y, n)
@@ -446,7 +475,7 @@ def _shared_seeds(runs: list[Table], box: Box, counts: list[Counts]) -> str | No
 def _cumulative(
     tables: list[Table], box: Box, counts: list[Counts], rows: Rows, options: Options
 ) -> Cumulative | None:
-    if options.outcome_family.has_exposure or options.cluster is not None:
+    if options.family != "binomial" or options.cluster or options.cumulative:
         return None
     for index, outcome in enumerate(options.outcomes):
         own = rows.inputs[:, -1] == index if len(options.outcomes) > 1 else slice(None)

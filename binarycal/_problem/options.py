@@ -47,7 +47,9 @@ class Settings:
     )
     method: str = _flag("fitting", "bayes", "bayes (default), likelihood or paper")
     measure: str = _flag("numerics", "uniform", "uniform (default) or observed")
-    family: str = _flag("columns", "binomial", "binomial (default), or poisson for counts")
+    family: str = _flag(
+        "columns", "binomial", "binomial (default), poisson for counts, or multinomial"
+    )
     outcome: str | Sequence[str] = _flag(
         "columns", "", "the outcomes, or successes; repeat for several", required=True, **_COLUMNS
     )
@@ -60,6 +62,9 @@ class Settings:
     frequency: str | None = _flag("columns", None, "the count of identical 0/1 rows", metavar="COL")
     cluster: str | None = _flag(
         "columns", None, "the group within which physical rows are dependent", metavar="COL"
+    )
+    cumulative: str | None = _flag(
+        "columns", None, "the control along which the same individuals are counted", metavar="NAME"
     )
     deterministic: bool = _flag(
         "columns", False, "the runs hold exact probabilities", action="store_true"
@@ -161,10 +166,24 @@ class Options(Settings):
         shared = len(self.outcomes) > 1 and isinstance(self.failures, str)
         if len(self.amounts) != len(self.outcomes) or shared:
             raise InputError(f"{given[0]} must name a column for each outcome, in the same order.")
-        if self.method == "paper" and (self.cluster is not None or len(self.outcomes) > 1):
+        if self.method == "paper" and (self.cluster or self.cumulative or len(self.outcomes) > 1):
             raise InputError(
                 "The paper's formula is for independent trials, so it takes neither clusters nor "
-                "several outcomes. Use method 'bayes'."
+                "several outcomes, nor cumulative counts. Use method 'bayes'."
+            )
+        others = self.failures, self.frequency, self.success, self.cumulative
+        if family.is_exclusive and (
+            len(self.outcomes) < 2 or len({*self.amounts}) > 1 or others != (None,) * len(others)
+        ):
+            raise InputError(
+                f"For {family.rows}, {option('outcome')} names a column of counts for each "
+                "category (pandas.get_dummies makes them from labels). Their total may be named "
+                f"with {option('trials')}. Leave out failures, frequency, success and cumulative."
+            )
+        if self.cumulative is not None and (family.has_exposure or len(self.outcomes) > 1):
+            raise InputError(
+                f"{option('cumulative')} is for one yes/no outcome. Give one, or for counts of "
+                "events give those of each interval, with its length as the exposure."
             )
 
 

@@ -13,6 +13,7 @@ from binarycal._fitting.record import Record, TableSize, from_json, to_json
 from binarycal._problem.constraint import A_FUNCTION, read_constraint
 from binarycal._problem.experiment import Experiment
 from binarycal._problem.function import Function
+from binarycal._problem.linked import Linked
 from binarycal._problem.options import Settings
 from binarycal._problem.variables import Box, Category, Fixed, Inputs, Variable, Whole, fixed_box
 from binarycal._storage.files import read_archive, write_archive
@@ -106,6 +107,7 @@ def save(path: PathLike, fitted: Fitted, record: Record) -> None:
         **layers,
         "tailed": isinstance(getattr(fitted.emulator, "likelihood", None), Tailed),
         "nodes": fitted.nodes,
+        "linked": experiment.linked,
         "joint_band": fitted.joint_band,
         "freedom": fitted.freedom if np.isfinite(fitted.freedom) else None,
     }
@@ -246,8 +248,9 @@ def _rebuild(record: Record, metadata: dict[str, Any], arrays: Arrays) -> Fitted
         parts: Any = *sides, *_give("grid", arrays, _GRID), *reach
         emulator = GridSurface(link, *parts)
     weighed = "weighing.trials" in arrays
+    linked = Linked(*metadata["linked"]) if metadata.get("linked") else None
     return Fitted(
-        experiment=Experiment(inputs, physical, runs, failed=arrays.get("simulated.failed")),
+        experiment=Experiment(inputs, physical, runs, None, arrays.get("simulated.failed"), linked),
         settings=settings,
         unit=metadata["unit"],
         divisors=tuple(metadata["divisors"]),

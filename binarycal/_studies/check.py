@@ -4,18 +4,17 @@ This is simulation-based calibration (Talts et al., arXiv:1804.06788), with trut
 posterior in the place of the prior.
 """
 
-import abc
 import functools
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
-from typing import Any, ClassVar, NamedTuple
+from dataclasses import replace
+from typing import NamedTuple
 
 import jax
 import numpy as np
 import pandas as pd
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from binarycal._answers.questions import Means, Question, plausible, require_estimate
+from binarycal._answers.questions import Means, Question, require_estimate
 from binarycal._display.report import section_html
 from binarycal._display.summary import Section, section_text
 from binarycal._errors import InputError
@@ -24,19 +23,18 @@ from binarycal._fitting.estimates import LEVEL, estimates_from
 from binarycal._fitting.model import Fitted
 from binarycal._fitting.predictions import physical_band
 from binarycal._fitting.record import Record
+from binarycal._fitting.resampling import RESAMPLERS
 from binarycal._limits import MAX_REPLICATES, check_count, check_seed
 from binarycal._problem.experiment import Experiment
 from binarycal._runtime.compiling import compiled, key_from, thread_count
 from binarycal._runtime.work import progress
 from binarycal._studies.batches import batch_width, each_lane, in_batches, over_devices
 from binarycal._studies.study import Study, tidy
-from binarycal._tables.columns import Rows, Scatter, collapse
 from binarycal._text import listed, quoted
 from binarycal.core import engine
 from binarycal.core.data import padded_size
 from binarycal.core.emulators import FittedSurface, Simulator
 from binarycal.core.engine import Method
-from binarycal.core.likelihoods import FAMILIES
 from binarycal.core.priors import Prior
 from binarycal.core.surfaces import Observations, Runs
 
@@ -56,10 +54,6 @@ TOLERATED = 0.92
 FALSE_ALARMS = 0.01  # for sound intervals, over all the quantities of one check
 DOUBT = 0.05  # for one quantity: a shortfall this unlikely is not flagged, but is no pass either
 ENOUGH = 100  # replicates: with fewer, a coverage of 85% might well pass
-
-MOST_CORRELATION = 0.99
-EFFECTS = 32  # nodes, for the integral over a cluster's effect
-TINY = 1e-12  # the shape of a beta or gamma distribution may not be 0
 
 
 def check_intervals(
@@ -90,7 +84,7 @@ def check_intervals(
 
 def _require_checkable(fitted: Fitted, record: Record) -> None:
     require_estimate(fitted)
-    if not len(plausible(fitted)):
+    if not len(fitted.plausible()):
         raise InputError(
             "This fit has no interval, so there is none to check. Calibrate with method 'bayes'."
         )
@@ -186,7 +180,7 @@ def _blind_spots(fitted: Fitted, record: Record, absent: pd.Series, replicates: 
     if record.warns("simulator_misfit"):
         notes.append("The real data do show a misfit, which the simulated ones lack.")
     if experiment.physical.clusters is not None:
-        shared = "rows of a cluster" if fitted.settings.cluster else "outcomes of a physical row"
+        shared = "rows of a cluster" if fitted.settings.cluster else "counts of one individual"
         notes.append(f"The {shared} shared one normal effect, of the size that the data show.")
     if experiment.simulated and experiment.inputs.outcomes > 1:
         notes.append("The outcomes of one run were simulated as independent.")
@@ -219,13 +213,13 @@ class _Refitter:
     ) -> None:
         experiment, settings = fitted.experiment, fitted.settings
         self._fitted, self._record, self._questions, self._seed = fitted, record, questions, seed
-        self._truths = plausible(fitted)
+        self._truths = fitted.plausible()
         self._method = fitted.method
         self._prior = Prior(fitted.domain(settings.dtype), fitted.marginals)
         rows, runs, size = experiment.physical, experiment.simulated, record.data.simulated
         self._simulator = None if runs else fitted.simulator.on_cube(settings.dtype)
         resampler = RESAMPLERS[settings.family]
-        self._physical = resampler(rows, record.data.physical.dispersion)
+        self._physical = resampler(rows, record.data.physical.dispersion, linked=experiment.linked)
         if rows.clusters is not None:
             self._physical = self._physical.correlated(physical_band(fitted, rows.inputs, 0.5)[0])
         self._runs = None
@@ -272,7 +266,7 @@ class _Refitter:
             return table
         table[:count, 1:5] = np.transpose(refit.figures(LEVEL))
         # On the cube, where a whole number lies anywhere in its cell, and so has no ties.
-        table[:count, 5] = [*map(_rank, plausible(refit).T, trial.theta)]
+        table[:count, 5] = [*map(_rank, refit.plausible().T, trial.theta)]
         for row, question in zip(table[count:], self._questions, strict=True):
             (estimate, sd, *ends), draws, _ = question.answer(refit, self._record, LEVEL)
             # An open interval reaches the end of the range.
@@ -343,123 +337,3 @@ def _fit(
         return found._replace(simulator=None)  # type: ignore[arg-type]
 
     return over_devices(one, keys, physical, runs)
-
-
-# A table's design with new outcomes, which scatter and cluster as its own do.
-
-
-@dataclass(frozen=True)
-class Resampler(abc.ABC):
-    """Dependence is modelled simply: a beta or gamma effect a row, or a normal one a cluster.
-
-    Attributes:
-        dispersion: the variance of a row's total, over that of independent trials.
-        correlation: within a cluster, on the scale of its normal effect.
-        exact: whether the outcomes are the probabilities themselves.
-    """
-
-    rows: Rows
-    dispersion: float = 1.0
-    correlation: float = 0.0
-    exact: bool = False
-
-    family: ClassVar[str]
-
-    def __call__(self, rng: np.random.Generator, means: AtRows) -> Rows:
-        rows = self.rows
-        if self.exact:
-            return replace(rows, outcomes=means * rows.trials)
-        if rows.clusters is None:
-            own = self._dispersed(rng, means, rows.trials) if self.dispersion > 1 else means
-            outcomes = self._outcomes(rng, own, rows.trials)
-            return replace(rows, outcomes=outcomes, scatter=self._scatter(rng))
-        row, cluster, _, trials = rows.clusters
-        effects = rng.standard_normal(cluster.max() + 1)[cluster]
-        outcomes = self._outcomes(rng, self._moved(means[row], effects, self.correlation), trials)
-        return collapse(rows.inputs[row], outcomes, trials, 0, self.family, cluster)
-
-    def correlated(self, means: AtRows) -> "Resampler":
-        """With the correlation at which the clusters' totals vary about `means` as they do."""
-        from scipy.optimize import brentq
-
-        assert self.rows.clusters is not None
-        row, cluster, outcomes, trials = self.rows.clusters
-        means, count = means[row], cluster.max() + 1
-        seen = np.sum(np.bincount(cluster, outcomes - trials * means) ** 2) * count / (count - 1)
-        effects, weights = np.polynomial.hermite_e.hermegauss(EFFECTS)
-
-        def expected(own: Any) -> float:
-            between = np.sum(np.bincount(cluster, trials * (own - means)) ** 2)
-            return between + trials @ FAMILIES[self.family].variance(own)
-
-        def excess(correlation: float) -> float:
-            spreads = [expected(self._moved(means, effect, correlation)) for effect in effects]
-            return float(np.average(spreads, weights=weights) - seen)
-
-        if excess(0.0) >= 0:
-            return self
-        if excess(MOST_CORRELATION) <= 0:
-            return replace(self, correlation=MOST_CORRELATION)
-        return replace(self, correlation=brentq(excess, 0.0, MOST_CORRELATION, xtol=1e-4))
-
-    @property
-    def _extra(self) -> AtRows | float:
-        """Each row's dispersion, less one."""
-        own = 1.0 if self.rows.unevenness is None else self.rows.unevenness
-        return np.maximum(self.dispersion * own - 1, 1e-6)
-
-    def _scatter(self, rng: np.random.Generator) -> Scatter | None:
-        """The replicates were summed, so Pearson's statistic is drawn from its scaled χ²."""
-        scatter = self.rows.scatter
-        if scatter is None or not (scatter.mean > 0 and scatter.variance > 0):
-            return scatter
-        # Some of the dispersion may lie between settings, where replicates do not show it.
-        most = 1 + (self.dispersion - 1) / scatter.leverage
-        ratio = max(min(scatter.pearson / scatter.mean, most), 1)
-        freedom = 2 * scatter.mean**2 / scatter.variance
-        return scatter._replace(pearson=ratio * scatter.mean * rng.chisquare(freedom) / freedom)
-
-    @abc.abstractmethod
-    def _outcomes(self, rng: np.random.Generator, means: AtRows, trials: AtRows) -> AtRows: ...
-
-    @abc.abstractmethod
-    def _dispersed(self, rng: np.random.Generator, means: AtRows, trials: AtRows) -> AtRows:
-        """Each row's own mean, drawn about the given one."""
-
-    @abc.abstractmethod
-    def _moved(self, means: AtRows, effect: AtRows | float, correlation: float) -> AtRows:
-        """A cluster's own means, given its standard normal effect. They average `means`."""
-
-
-class _Trials(Resampler):
-    family = "binomial"
-
-    def _outcomes(self, rng: np.random.Generator, means: AtRows, trials: AtRows) -> AtRows:
-        return rng.binomial(np.round(trials).astype(np.int64), means).astype(float)
-
-    def _dispersed(self, rng: np.random.Generator, means: AtRows, trials: AtRows) -> AtRows:
-        # A row cannot vary more than if all its trials were one.
-        size = np.maximum((trials - 1) / self._extra - 1, 1 - MOST_CORRELATION)
-        return rng.beta(means * size + TINY, (1 - means) * size + TINY)
-
-    def _moved(self, means: AtRows, effect: AtRows | float, correlation: float) -> AtRows:
-        from scipy.special import ndtr, ndtri
-
-        return ndtr((ndtri(means) + correlation**0.5 * effect) / (1 - correlation) ** 0.5)
-
-
-class _Counts(Resampler):
-    family = "poisson"
-
-    def _outcomes(self, rng: np.random.Generator, means: AtRows, trials: AtRows) -> AtRows:
-        return rng.poisson(means * trials).astype(float)
-
-    def _dispersed(self, rng: np.random.Generator, means: AtRows, trials: AtRows) -> AtRows:
-        return rng.gamma(means * trials / self._extra + TINY, self._extra / trials)
-
-    def _moved(self, means: AtRows, effect: AtRows | float, correlation: float) -> AtRows:
-        variance = -np.log1p(-correlation)
-        return means * np.exp(variance**0.5 * effect - variance / 2)
-
-
-RESAMPLERS: dict[str, type[Resampler]] = {"binomial": _Trials, "poisson": _Counts}

@@ -83,7 +83,7 @@ class Problem:
     correlation: float = 0.0
 
     def __post_init__(self) -> None:
-        check_choice("family", self.family, tuple(FAMILIES))
+        check_choice("family", self.family, ("binomial", "poisson"))  # it has one outcome
         if not callable(self.simulator):
             raise InputError("A problem's simulator must be a JAX function p(x, theta).")
         if not callable(self.design):

@@ -375,12 +375,10 @@ def collapse(
     # Whole numbers sum exactly; the sum of fractional exposures depends on their order.
     order = np.argsort(trials) if (trials != np.floor(trials)).any() else slice(None)
     sums, totals = np.bincount(row, outcomes), np.bincount(row[order], trials[order])
-    groups = trials > (family == "binomial")
+    groups = trials > (family != "poisson")
     scatter, uneven = None, None
     if family and groups.any():
-        scatter, each = _scatter(
-            row[groups], outcomes[groups], trials[groups], family == "binomial"
-        )
+        scatter, each = _scatter(row[groups], outcomes[groups], trials[groups], family != "poisson")
         uneven = _unevenness(*each, len(sums)) if cluster is None else None
     return Rows(settings, sums, totals, dropped, scatter, entries, uneven)
 

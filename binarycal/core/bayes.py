@@ -32,6 +32,7 @@ from binarycal.core import linalg
 from binarycal.core.arrays import (
     AtNodes,
     Flag,
+    Matrix,
     NodeCovariance,
     Nodes,
     Scalar,
@@ -39,14 +40,22 @@ from binarycal.core.arrays import (
     Theta,
     Thetas,
 )
-from binarycal.core.covariances import Covariance, LowRank
+from binarycal.core.covariances import Covariance, Dense, LowRank
 from binarycal.core.emulators import Curve, Simulator
 from binarycal.core.kernels import RBF
 from binarycal.core.l2 import Distance
-from binarycal.core.likelihoods import Likelihood
-from binarycal.core.noise import Dispersion, Pearson, as_normal, between_settings, widening
+from binarycal.core.likelihoods import Likelihood, Poisson
+from binarycal.core.noise import (
+    Dispersion,
+    Gaps,
+    Pearson,
+    Split,
+    as_normal,
+    between_settings,
+    widening,
+)
 from binarycal.core.priors import Domain, Prior
-from binarycal.core.sampling import Samples, sample
+from binarycal.core.sampling import RANGE_PRECISION, Samples, sample
 from binarycal.core.search import Minima, Objective, on_boundary
 from binarycal.core.shares import PhysicalShares
 from binarycal.core.transforms import frozen, precise
@@ -56,7 +65,6 @@ WINDOW_GROWTH = 0.75  # this power of the number of controls keeps data inside i
 MOST_RATIO = 100.0  # the largest R in τ, by which the loss is the L2 distance to four digits
 FLATTEST = 0.02  # the least share of E Δ that δ̂ may leave: at a rival minimum it would be 0
 LEAST_NOISE = 0.005  # along an axis, over the greatest: else steep curves get narrow intervals
-RANGE_PRECISION = 12  # that of the uniform distribution on the cube
 NEAR_BEST = 1e-4  # within a hundredth of an SD of θ̂, s² is 0/0, and blends into its average
 RULED_OUT = 1e-3  # the chance that a right curve is ruled out, and the share of its density left
 FLAT_FROM = -25  # in the log term: seven SDs
@@ -64,10 +72,15 @@ SECANT = 0.02  # half the step, on the cube, over which a function with jumps ha
 
 LOCAL_WINDOW = 0.015  # of the misfit's test: about one setting of a typical design
 LEAST_EVENTS = 25  # in that window: with fewer, the far tail of z is not normal
+LOCAL_LEVEL = 0.005  # the most of a level that the local test gets; below that, it gets half
+LEAST_LEFT = (
+    0.02  # of the noise along the slopes, for a table with no more settings than parameters
+)
 LOCAL_SHARE = 0.7  # one setting names the place if its z is this share of a broad window's
 STRAIGHT = 0.1  # about the longest step, on the cube, over which the curve is taken to be straight
 MOST_PRECISION = 100  # of a trial: where p is near 0 or 1, its variance is too rough to lean on
 
+UNSHARED = 0.02  # of the emulator's variance in a part of a chain
 LOOKED_AT = 64  # draws from each chain, for the estimate
 # Leaving the mean costs accuracy. So its loss must exceed the draws' by the first of these, in
 # their SDs, and the physical data must reject its curve by the second, in SDs of χ².
@@ -84,6 +97,7 @@ class Rise(NamedTuple):
     size: Scalar  # Δ, if the data lay on `base`
     gradient: AtNodes  # half that of `size`, in the curve
     plain: Scalar  # Δ, if the emulator's error were no excuse
+    pull: Float[Array, " terms"]  # that gradient, in the loss's own terms
 
 
 class QuasiDeviance(eqx.Module):
@@ -119,7 +133,9 @@ class QuasiDeviance(eqx.Module):
         trials, unmixed = physical.trials, LowRank.independent(jnp.zeros_like(base)).mixing()
         added = tau_squared * trials / jnp.where(trials > 0, physical.weights, 1.0)
         loss = cls(physical.nodes, trials, physical.shares, base, added, unmixed, likelihood)
-        return loss if error is None else replace(loss, mixing=error.scaled(loss.root).mixing())
+        if error is not None:
+            loss = replace(loss, mixing=error.scaled(loss.root).mixing())
+        return loss if physical.links is None else LinkedDeviance.over(loss, error, physical)
 
     @property
     def root(self) -> AtNodes:
@@ -143,7 +159,27 @@ class QuasiDeviance(eqx.Module):
         # What is left of the residuals once the emulator's error has taken its share.
         unexplained = self.mixing.times(residuals * at_base) / at_base
         plain = jnp.sum((root * gap) ** 2) - 2 * residuals @ contrast
-        return Rise(size - 2 * unexplained @ contrast, size, root * mixed, plain)
+        return Rise(size - 2 * unexplained @ contrast, size, root * mixed, plain, root * mixed)
+
+    def noise(self, rise: Rise, ends: tuple[AtNodes, AtNodes], physical: PhysicalShares) -> Scalar:
+        """Var Δ / 4. A trial has the mean variance between the `ends` that makes s² = 1 at τ = 0."""
+        sd = jnp.sqrt(physical.per_trial / self.likelihood._secants_(*ends, added=0.0)[1] + 1e-30)
+        return physical.dependence.of(rise.pull * sd)
+
+    def deviance(self, mean: AtNodes) -> Scalar:
+        """Δ with τ = 0, for an exact simulator."""
+        return replace(self, added=jnp.zeros_like(mean)).of(mean)
+
+    def gaps(self, physical: PhysicalShares, tangent: "Tangent") -> Gaps:
+        cells, slope = physical.cells, tangent.slope * ~on_boundary(tangent.theta)
+        return Gaps(
+            nodes=cells.centres,
+            trials=cells.sum(self.trials),
+            gaps=cells.mean(self.shares - self.base),
+            variance=cells.mean(self.likelihood.variance(self.base) * physical.unevenness),
+            error=jnp.diagonal(tangent.error.pooled(cells)),
+            slope=cells.mean(slope.T).T,
+        )
 
     @jax.jit  # so that it and its derivatives are traced once, whatever the simulator
     def of(self, mean: AtNodes) -> Scalar:
@@ -152,6 +188,66 @@ class QuasiDeviance(eqx.Module):
     def objective(self, simulator: Simulator) -> Objective:
         curve = simulator.at(self.nodes, self.trials)
         return jax.tree_util.Partial(lambda loss, curve, theta: loss.of(curve(theta)), self, curve)
+
+
+class LinkedDeviance(QuasiDeviance):
+    """Q for rows that count the same individuals.
+
+    A multinomial deviance is the Poisson one of its exclusive `parts`. The misfit is still that of
+    the nodes, so its covariance and the emulator's are carried over to the parts. With τ = 0 this
+    is the exact deviance, and for a large τ the squared L2 distance of the nodes over τ².
+    """
+
+    split: Split
+    parts: QuasiDeviance
+
+    @classmethod
+    def over(
+        cls, loss: QuasiDeviance, error: Covariance | None, physical: PhysicalShares
+    ) -> "LinkedDeviance":
+        assert physical.links is not None
+        split = physical.links.split(loss.trials)
+        carried = LowRank.independent(loss.added * physical.per_trial).of(split.matrix)
+        if error is not None:  # a part of it is each one's own, or a flat stretch would be singular
+            carried += (of_error := error.of(split.matrix)) + UNSHARED * jnp.diag(
+                of_error.diagonal()
+            )
+        own = carried.diagonal().clip(0)
+        given = split.trials, split.of(loss.shares), split.of(loss.base), split.trials * own
+        parts = QuasiDeviance(loss.nodes, *given, Dense(carried), Poisson())
+        mixing = Dense(carried - jnp.diag(own)).scaled(parts.root).mixing()
+        return cls(**vars(loss), split=split, parts=replace(parts, mixing=mixing))
+
+    def weighed(self, gaps: Float[Array, "*many nodes"]) -> Float[Array, "*many nodes"]:
+        return self.parts.weighed(gaps @ self.split.matrix.T) @ self.split.matrix
+
+    def rise(self, mean: AtNodes) -> Rise:
+        rise = self.parts.rise(self.split.of(mean))
+        return rise._replace(gradient=rise.pull @ self.split.matrix)
+
+    def noise(self, rise: Rise, ends: tuple[AtNodes, AtNodes], physical: PhysicalShares) -> Scalar:
+        """As for counts, less what a chain's fixed total rules out."""
+        trials, members = self.split.trials, self.split.members
+        curvature = Poisson()._secants_(*map(self.split.of, ends), added=0.0)[1]
+        variance = (trials > 0) / (trials * curvature + (trials == 0))
+        common = members @ (variance * rise.pull) / (members @ variance + 1e-15) @ members
+        return variance @ (rise.pull - common) ** 2 * widening(physical.freedom)
+
+    def deviance(self, mean: AtNodes) -> Scalar:
+        unmixed = LowRank.independent(0 * self.parts.added).mixing()
+        return replace(self.parts, mixing=unmixed).deviance(self.split.of(mean))
+
+    def gaps(self, physical: PhysicalShares, tangent: "Tangent") -> Gaps:
+        (matrix, _, trials, members), parts = self.split, self.parts
+        slope = matrix @ tangent.slope * ~on_boundary(tangent.theta)
+        return Gaps(
+            nodes=abs(matrix) @ self.nodes / jnp.maximum(abs(matrix).sum(1, keepdims=True), 1),
+            trials=trials,
+            gaps=parts.shares - parts.base,
+            variance=parts.base,
+            error=tangent.error.of(matrix).diagonal(),
+            slope=jnp.hstack([slope, (members * parts.base).T]),
+        )
 
 
 class Tangent(eqx.Module):
@@ -238,46 +334,70 @@ class MisfitTest(NamedTuple):
     p_value: Scalar
 
     @classmethod
-    def of(cls, physical: PhysicalShares, tangent: Tangent) -> "MisfitTest":
-        """The lesser of two tests, for a broad gap and for a local one, doubled.
+    def of(cls, physical: PhysicalShares, tangent: Tangent, likelihood: Likelihood) -> "MisfitTest":
+        """A test for a broad gap, of whose level a small part is spent on one for a local gap.
 
         Both weigh the nodes by their trials. So θ first takes a step along the tangent, to where
         it suits those weights best.
         """
         cells, gap = physical.cells, physical.shares - tangent.mean
         weights = cells.sum(physical.trials / physical.trials.sum())
-        # `as_normal` widens instead.
-        variance = physical.information * physical.per_trial / widening(physical.freedom)
-        own = physical.covariance(variance)
-        noise = weights[:, None] * (own.pooled(cells) + tangent.error.pooled(cells)) * weights
+        # The noise is not widened to Student's, since `as_normal` does that.
+        variance = likelihood.variance(tangent.mean)
+        own = physical.covariance(variance / widening(physical.freedom))
+        event = physical.trials.sum() ** -2.0  # the square of what one adds to a weighted gap
         precision = (physical.trials > 0) / (own.diagonal + tangent.error.diagonal + 1e-12)
         slope = tangent.slope * ~on_boundary(tangent.theta)
         score = slope.T * jnp.minimum(precision, MOST_PRECISION * physical.trials)
         information = score @ slope
-        ridge = STRAIGHT**-2 + 1e-5 * jnp.trace(information)
-        root = linalg.whitener(information + linalg.identity(information) * ridge)
-        gap = cells.mean(gap - slope @ (root @ (score @ gap) @ root))
+
+        def step(ridge: float) -> Float[Array, "parameters nodes"]:
+            ridged = information + linalg.identity(information) * (
+                ridge + 1e-5 * information.trace()
+            )
+            return (root := linalg.whitener(ridged)).T @ root @ score
+
+        gap = weights * cells.mean(gap - slope @ (step(STRAIGHT**-2) @ gap))
+        # The gaps vary less than the data do, since θ̂ has followed the noise.
+        moves, along = step(1.0), cells.mean(slope.T)
+        with_moves = own.times(moves) + tangent.error.times(moves)
+        taken = along.T @ (cells.mean(with_moves) - with_moves @ moves.T @ along / 2)
+        noise = own.pooled(cells) + tangent.error.pooled(cells)
+        left = weights[:, None] * (noise - (1 - LEAST_LEFT) * (taken + taken.T)) * weights
+        noise *= jnp.outer(weights, weights)
 
         def averaged(window: NodeCovariance) -> tuple[AtNodes, AtNodes, NodeCovariance]:
-            """The gap around each node, its |z|, and the correlations of those."""
-            covariance, total = window @ noise @ window, window @ (weights * gap)
-            sd = jnp.sqrt(jnp.maximum(jnp.diagonal(covariance), 1e-30))
-            z = abs(as_normal(jnp.where(weights > 0, total / sd, 0.0), physical.freedom))
-            return total / jnp.maximum(window @ weights, 1e-30), z, covariance / sd / sd[:, None]
+            """The gap around each node, its |z|, and the window that gives z."""
+            sd = jnp.sqrt(jnp.sum(window @ noise * window, axis=1).clip(0) + event)
+            to_z = jnp.where(weights > 0, 1 / sd, 0.0)[:, None] * window
+            z = abs(as_normal(to_z @ gap, physical.freedom))
+            return window @ gap / jnp.maximum(window @ weights, 1e-30), z, to_z
 
-        # The mean of z², against the χ² with its mean and variance (Satterthwaite 1946).
-        broad_gap, broad_z, correlation = averaged(_window(cells.centres, WINDOW))
-        freedom = 1 / (weights @ correlation**2 @ weights)
-        by_mean = jax.scipy.special.gammaincc(freedom / 2, freedom * (weights @ broad_z**2) / 2)
+        # The mean of z², against the shifted χ² with its first three moments (Pearson 1959).
+        broad_gap, broad_z, to_z = averaged(_window(cells.centres, WINDOW))
+        form = weights[:, None] * (to_z @ left @ to_z.T)
+        second, third = jnp.sum(form * form.T), jnp.sum(form @ form * form.T)
+        # Where events are rare, the gaps have longer tails than normal ones (Haldane 1937).
+        rare = (
+            jnp.diagonal(noise) / event * cells.mean(1 - 6 * variance / likelihood.ceiling).clip(0)
+        )
+        each = event * weights @ to_z**2
+        second, third = second + rare @ each**2 / 2 + 1e-20, third + rare @ each**3 / 8 + 1e-30
+        unit = third / second
+        excess = (weights @ broad_z**2 - form.trace()) / unit + (freedom := second / unit**2)
+        by_mean = jax.scipy.special.gammaincc(freedom / 2, excess.clip(0) / 2)
+
         # The largest z, by Bonferroni's bound, among places with enough events for it to be normal.
         local_gap, local_z, _ = averaged(window := _window(cells.centres, LOCAL_WINDOW))
         tested = (window @ cells.sum(physical.information) > LEAST_EVENTS) & (weights > 0)
         local_z = jnp.where(tested, local_z, 0.0)
         by_largest = jnp.maximum(tested.sum(), 1) * jax.scipy.special.erfc(local_z.max() / 2**0.5)
+        p_value = jnp.minimum(by_mean + jnp.minimum(by_mean, LOCAL_LEVEL), 1.0)
+        p_value = jnp.where(by_largest < LOCAL_LEVEL, jnp.minimum(p_value, 2 * by_largest), p_value)
+
         # A clear misfit rounds both p-values to zero, so the place goes by z.
         is_local = local_z.max() > LOCAL_SHARE * broad_z.max()
         worst = jnp.where(is_local, local_z, broad_z).argmax()
-        p_value = jnp.clip(2 * jnp.minimum(by_mean, by_largest), 0.0, 1.0)
         return cls(cells.centres[worst], jnp.where(is_local, local_gap, broad_gap)[worst], p_value)
 
 
@@ -339,6 +459,11 @@ class Term(eqx.Module):
     axes: SandwichAxes
     possible: Float[Array, "2 nodes"]  # the least and the most p that the data allow
 
+    @property
+    def information(self) -> Matrix:
+        """The inverse of the sandwich, at θ̂."""
+        return (scores := self.axes.score @ self.tangent.slope).T / self.axes.noise @ scores
+
     def curve(self, simulator: Simulator) -> Curve:
         return simulator.at(self.physical.nodes, self.physical.trials)
 
@@ -356,12 +481,9 @@ class Term(eqx.Module):
         if len(theta) > 1:
             expected *= self.axes.ratio_to_sandwich(gap, size)
 
-        # Var Δ / 4, from the trials. Their variance is the mean between the two curves that makes
-        # s² = 1 for the deviance.
+        # Var Δ / 4, from the trials.
         ends = tangent.mean + delta, loss.likelihood.within(mean + delta)
-        sd = jnp.sqrt(physical.per_trial / loss.likelihood._secants_(*ends, added=0.0)[1] + 1e-30)
-        of_trials = physical.dependence.of(rise.gradient * sd)
-        of_trials += NEAR_BEST * mean_noise**2
+        of_trials = loss.noise(rise, ends, physical) + NEAR_BEST * mean_noise**2
         # And from the emulator, which errs both at θ and at θ̂.
         at_theta = (rise.gradient - weighed_delta) * curve.slope(mean)
         at_best = -weighed_delta * curve.slope(tangent.mean)
@@ -373,7 +495,7 @@ class Term(eqx.Module):
             ruled_out = ((mean < self.possible[0]) | (mean > self.possible[1])).any()
             value += ruled_out * jnp.asarray(np.log(RULED_OUT), value.dtype)
         if tangent.is_exact:
-            plain = replace(loss, added=jnp.zeros_like(mean)).of(mean)
+            plain = loss.deviance(mean)
             dispersion = physical.weights @ physical.dependence.diagonal
             deviance = jnp.where(self.misfit_test.p_value > DOUBT_LEVEL, plain / dispersion, 0.0)
         else:
@@ -392,7 +514,8 @@ def make_term(
     misfit = Misfit(zero[0], zero[0], zero)
     if not trusts_simulator:
         misfit = Misfit.of(physical, tangent, likelihood)
-    error, test = tangent.error, MisfitTest.of(physical, tangent)
+    error, test = tangent.error, MisfitTest.of(physical.around(tangent.mean), tangent, likelihood)
+    physical = physical.around(tangent.mean + misfit.delta)
     loss = QuasiDeviance.around(tangent.mean, error, physical, misfit.tau_squared, likelihood)
     noise = physical.covariance(likelihood.variance(tangent.mean + misfit.delta))
     axes = SandwichAxes.of(loss, tangent.slope, noise, error)
@@ -455,23 +578,11 @@ class LogTerm(eqx.Module):
 
 
 def scatter_around(
-    physical: PhysicalShares, tangent: Tangent, likelihood: Likelihood, pearson: Pearson
+    physical: PhysicalShares, tangent: Tangent, loss: QuasiDeviance, pearson: Pearson
 ) -> Dispersion:
     """The dispersion of the settings around the calibrated simulator."""
-    sources, (physical, tangent) = physical.shares - tangent.mean, frozen((physical, tangent))
-    cells = physical.cells
-    # η̂ follows the scatter, and so would make the most of a setting that lies near 0 or 1.
-    variance = likelihood.variance((physical.eta + tangent.mean) / 2)
-    return between_settings(
-        nodes=cells.centres,
-        trials=cells.sum(physical.trials),
-        telling=cells.sum(physical.information) > 0.5,  # with fewer events, a gap says nothing
-        gaps=cells.mean(physical.shares - tangent.mean),
-        variance=cells.mean(variance * physical.unevenness),
-        error=tangent.error.pooled(cells),
-        parameters=len(tangent.theta),
-        leverage=pearson.leverage,
-    ).without_derivative(sources)
+    found = between_settings(frozen(loss.gaps(physical, tangent)), pearson.leverage)
+    return found.without_derivative(physical.shares - tangent.mean)
 
 
 # The draws, and the estimate
@@ -510,7 +621,7 @@ def sample_posterior(
         return frozen(term.parts(curve, prior.domain.snapped(theta)))
 
     width = len(term.physical.nodes)
-    samples, parts_at = sample(key, parts, prior, minima, draws, width)
+    samples, parts_at = sample(key, parts, prior, minima, draws, width, term.information)
     return frozen(samples), _summarise(frozen(samples), parts_at, prior.domain)
 
 

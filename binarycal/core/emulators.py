@@ -146,6 +146,10 @@ class Curve(eqx.Module):
     def slope(self, mean: AtNodes) -> AtNodes:
         """dp/dξ, where p is `mean`."""
 
+    def erred(self, mean: AtNodes, error: AtNodes) -> AtNodes:
+        """p, if ξ is off by `error`."""
+        return mean + self.slope(mean) * error
+
     @abc.abstractmethod
     def covariance(self, theta: Theta) -> Covariance:
         """That of p(nodes, θ), to first order in the error of ξ."""
@@ -189,6 +193,10 @@ class RunsCurve(Curve):
 
     def slope(self, mean: AtNodes) -> AtNodes:
         return self.surface.likelihood.variance(mean) * self.surface.likelihood._steepness_(mean)
+
+    def erred(self, mean: AtNodes, error: AtNodes) -> AtNodes:
+        latent = self.surface.likelihood.link(mean)
+        return self.surface.likelihood._erring_(latent, latent + error)
 
     def covariance(self, theta: Theta) -> Covariance:
         points, slope = self._points(theta), self.slope(self(theta))

@@ -329,10 +329,10 @@ def fit(
 
     found = compare(eta)
     if pearson is not None and (term := found.term) is not None:
-        given = term.physical, term.tangent, method.likelihood, pearson
+        given = term.physical, term.tangent, term.loss, pearson
         (scatter,) = run(partial(scatter_around, *given))
         found = run.only_if(
-            scatter.is_clear, lambda: compare(*run(partial(fit_eta, scatter))), found
+            scatter.ratio > 1, lambda: compare(*run(partial(fit_eta, scatter))), found
         )
     converged = found.eta.surface.converged & simulator.converged
     solution = method.solve(key, found, simulator, prior, converged, run)
@@ -353,7 +353,15 @@ def _make_losses(
     shape = data.inputs.shape
     counts = method.loss_size(*shape), method.cell_count(*shape)
     physical = physical_shares(
-        data, eta, method.loss_measure, counts, freedom, clusters, table.unevenness, guide
+        data,
+        eta,
+        method.loss_measure,
+        counts,
+        freedom,
+        clusters,
+        table.unevenness,
+        guide,
+        table.links,
     )
     misfit = tau_squared(
         float(not method.trusts_simulator), likelihood.variance(physical.eta), physical

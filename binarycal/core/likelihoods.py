@@ -73,7 +73,7 @@ class Likelihood(eqx.Module):
 
     @property
     def ceiling(self) -> float:
-        """The largest mean of one trial: 1 if the variance vanishes there, and else infinite."""
+        """The largest mean of one trial. It is 1 if the variance is 0 there, or else infinite."""
         with jax.ensure_compile_time_eval():  # its fields may be traced, so ones stand for them
             plain = jax.tree.map(lambda x: np.ones(x.shape) if eqx.is_array(x) else x, self)
             return 1.0 if plain.variance(jnp.ones(())) <= 0 else math.inf
@@ -249,8 +249,11 @@ class Tailed(Likelihood):
     def log_likelihood(self, latent: Values, outcomes: Values, trials: Values) -> Values:
         return self.family.log_likelihood(latent, outcomes, trials)
 
+    def link(self, mean: Values) -> Values:
+        return self.family.link(mean)
+
     def _steepness_(self, mean: Values) -> Values:
-        return jnp.hypot(1, self.family.link(mean) / TAIL)
+        return jnp.hypot(1, self.link(mean) / TAIL)
 
     def _erring_(self, latent: Values, erred: Values) -> Values:
         return self.mean(latent + jnp.hypot(1, latent / TAIL) * (erred - latent))
@@ -264,4 +267,9 @@ def rate_unit(
 
 
 BINOMIAL = Binomial()
-FAMILIES: dict[str, Likelihood] = {"binomial": BINOMIAL, "poisson": Poisson()}
+# Each of several exclusive outcomes is binomial by itself. `noise.Links` joins them.
+FAMILIES: dict[str, Likelihood] = {
+    "binomial": BINOMIAL,
+    "poisson": Poisson(),
+    "multinomial": BINOMIAL,
+}

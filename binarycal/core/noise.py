@@ -7,10 +7,13 @@ Clusters give the noise Σ r rᵀ / (1 − h), where r holds a cluster's residua
 its leverage on η̂ (Bell and McCaffrey 2002).
 
 Either is an estimate, so the variance is widened to Student's for its degrees of freedom.
+
+`Links` are known, and need no estimate: rows that count the same individuals are multinomial.
 """
 
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,19 +21,27 @@ from jax.scipy.special import gammaincc
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from binarycal.core import linalg
-from binarycal.core.arrays import AtNodes, AtRows, Flag, NodeCovariance, Nodes, Scalar, Vector
+from binarycal.core.arrays import (
+    AtNodes,
+    AtRows,
+    Flag,
+    NodeCovariance,
+    Nodes,
+    Scalar,
+    Slopes,
+    Vector,
+)
 from binarycal.core.covariances import Cells
-from binarycal.core.data import scattered
-from binarycal.core.kernels import matern_correlation
-from binarycal.core.transforms import cond, refused
+from binarycal.core.kernels import Matern
+from binarycal.core.transforms import refused
 
-# The tests' levels add up to under 2% false alarms. Replicates with weaker evidence, up to
-# QUIET_LEVEL, are widened without a warning: otherwise each miss of the test is a narrow interval.
-REPLICATE_LEVEL, SETTING_LEVEL, RUN_LEVEL, QUIET_LEVEL = 0.009, 0.006, 0.001, 0.075
-LEAST_FREEDOM = 8  # for that quiet widening, which with less would be large and mostly wrong
+# For each test: the level at which it warns, and that at which it widens intervals without a
+# warning. Otherwise each miss of the test would be a narrow interval.
+REPLICATE_LEVELS, SETTING_LEVELS, RUN_LEVELS = (0.009, 0.075), (0.006, 0.12), (0.001, 0.008)
+LEAST_FREEDOM = 6  # for that quiet widening, which with less would be large and mostly wrong
 RUN_Z = 3.5  # of the runs' held-out scatter
-MOST_SETTINGS = 256  # that are searched for scatter around the simulator
-ODDS = 2.0  # in favour of a smooth misfit, where it and scatter explain the gaps equally well
+RARE = 0.1  # events: a setting that expects fewer says nothing of scatter
+SMOOTHER = 5.0  # long waves whose mean square is so many times the short ones' are a misfit
 GROUPS = 512  # more clusters are merged into this many, which is as valid and loses little
 MOST_LEVERAGE = 0.9
 POWER_STEPS = 6
@@ -86,7 +97,7 @@ class Dispersion(NamedTuple):
     def without_derivative(self, sources: PyTree) -> "Dispersion":
         """For one that was estimated from frozen `sources`. If none was found, 0 is right."""
         return self._replace(
-            ratio=jnp.where(self.is_clear, refused(self.ratio, sources), self.ratio)
+            ratio=jnp.where(self.ratio > 1, refused(self.ratio, sources), self.ratio)
         )
 
     def times(self, other: "Dispersion") -> "Dispersion":
@@ -94,83 +105,63 @@ class Dispersion(NamedTuple):
         return Dispersion(self.ratio * other.ratio, freedom, self.is_clear | other.is_clear)
 
 
-def between_replicates(pearson: Pearson, level: float) -> Dispersion:
-    """The ratio of Pearson's statistic to its mean, if a test at `level` finds it above 1."""
+def by_pearson(pearson: Pearson, levels: tuple[float, float]) -> Dispersion:
+    """The ratio of Pearson's statistic to its mean, if a test finds it above 1."""
     statistic, mean, variance, leverage = pearson
     freedom = jnp.maximum(2 * mean**2 / variance, 1.0)
     chance = jnp.where(mean > 0, _tail(statistic, mean, variance), 1)
     ratio = 1 + leverage * (statistic / mean - 1)
-    doubtful = (chance < QUIET_LEVEL * level / REPLICATE_LEVEL) & (freedom >= LEAST_FREEDOM)
-    clear = Dispersion.found(chance < level, ratio, freedom)
-    return clear._replace(ratio=jnp.where(doubtful, ratio, clear.ratio))
+    doubtful = (chance < levels[1]) & (freedom >= LEAST_FREEDOM)
+    is_clear = chance < levels[0]
+    return Dispersion.found(is_clear | doubtful, ratio, freedom)._replace(is_clear=is_clear)
 
 
-def between_settings(
-    nodes: Nodes,
-    trials: AtNodes,
-    telling: Bool[Array, " nodes"],
-    gaps: AtNodes,
-    variance: AtNodes,
-    error: NodeCovariance,
-    parameters: int,
-    leverage: Scalar,
-) -> Dispersion:
-    """The part of the `telling` settings' `gaps` from the simulator that is not smooth.
+class Gaps(NamedTuple):
+    """Between the data and the simulator at θ̂, where independent trials make them independent."""
 
-    `variance` is that of one trial, `error` the emulator's covariance, and `leverage` Pearson's.
+    nodes: Nodes
+    trials: AtNodes
+    gaps: AtNodes
+    variance: AtNodes  # of one trial
+    error: AtNodes  # the emulator's variance
+    slope: Slopes  # the directions that have been fitted
+
+
+def between_settings(given: Gaps, leverage: Scalar) -> Dispersion:
+    """Pearson's ratio of the gaps, less any part of them that is smooth.
+
+    The gaps are split into waves over the settings' ranks. If the longer half are clearly the
+    larger, they are a misfit, and only the shorter half count.
     """
-    order = jnp.asarray(scattered(len(nodes)), gaps.dtype)
-    rows = jnp.sort(jnp.argsort(order - telling)[:MOST_SETTINGS])
-    used, trials = telling[rows], trials[rows]
-    count = used.sum(dtype=trials.dtype)
-    freedom = count - parameters
-    scale = jnp.where(used, jnp.sqrt(trials / variance[rows]), 0.0)
-    z, error = gaps[rows] * scale, error[rows][:, rows] * jnp.outer(scale, scale)
-    squares = z**2 / (1 + jnp.diagonal(error))
-    largest, second = jax.lax.top_k(squares, 2)[0]
+    nodes, trials, gaps, variance, error, slope = given
+    events = trials * variance
+    noise = (events + RARE) / jnp.where(trials > 0, trials, 1.0) ** 2 + error
+    used = events > RARE
+    scale, count = used / jnp.sqrt(noise), used.sum(dtype=trials.dtype)
+    ranks = jnp.sum(jnp.sign(nodes[:, None] - nodes) * used[:, None], axis=1) / (2 * count + 1e-9)
+    along = scale[:, None] * slope
+    free = jnp.diag(1.0 * used) - along @ linalg.pseudo_inverse(along.T @ along) @ along.T
+    # A misfit, and an emulator's error, are smooth as gaps and not in SDs.
+    reach = free * scale
+    _, waves = linalg.eigh(
+        reach @ Matern(0.3)(ranks, ranks) @ reach.T / (scale.max() ** 2 + 1e-9) + free
+    )
+    freedom, order = jnp.round(free.trace()), jnp.arange(len(nodes))[::-1]
+    squares, short = (scale * gaps @ waves) ** 2, (order >= freedom // 2) & (order < freedom)
+    is_smooth = squares.mean(where=order < freedom // 2) > SMOOTHER * squares.mean(
+        where=short
+    ).clip(1)
+    kept = jnp.where(is_smooth, short, order < freedom)
+    statistic, left = squares @ kept, kept.sum(dtype=trials.dtype)
     # One wild setting among many is a local misfit, or a slip, and no scatter.
-    total = squares.sum() - (count > 12) * jnp.maximum(largest - second - 6, 0)
-    suspect = (freedom >= 3) & (_tail(total, freedom, 2 * freedom) <= SETTING_LEVEL)
-
-    def weigh_evidence() -> Dispersion:
-        ratios, evidence = _evidence(nodes[rows], used, z, jnp.sqrt(trials) * used, error)
-        ratio = jnp.exp(jnp.average(jnp.log(ratios[1:]), weights=evidence[1:])) * count / freedom
-        is_clear = evidence[1:].mean() >= ODDS * evidence[0]
-        return Dispersion.found(is_clear, 1 + leverage * (ratio - 1), freedom)
-
-    return cond(suspect, weigh_evidence, lambda: Dispersion.none(z.dtype))
-
-
-def _evidence(
-    nodes: Nodes, used: Bool[Array, " nodes"], z: AtNodes, reach: AtNodes, error: NodeCovariance
-) -> tuple[Float[Array, " ratios"], Float[Array, " ratios"]]:
-    """Ratios of dispersion from 1 up, and the likelihood of each with any smooth misfit added.
-
-    The model is z ~ N(0, ratio I + size K + error). K is a Matérn 5/2 kernel over the settings'
-    ranks, so smooth means that neighbours agree. Its size and lengthscale are summed over grids.
-    """
-    count, others = used.sum(dtype=z.dtype), used & ~jnp.eye(len(z), dtype=bool)
-    ranks = jnp.sum(jnp.sign(nodes[:, None] - nodes) * used[:, None], axis=1) / (2 * count)
-    gaps = jnp.linalg.norm(ranks[:, None] - ranks, axis=-1)
-    spacing = jnp.nanmedian(jnp.where(used, jnp.where(others, gaps, jnp.inf).min(axis=1), jnp.nan))
-    top = 3 * jnp.maximum(z @ z / count, 2)
-    ratios = jnp.pad(_ladder(1.3, top, 24), (1, 0), constant_values=1)
-    sizes = jnp.pad(_ladder(0.3, 10 * top, 16), (8, 0))
-
-    def log_likelihood(lengthscale: Scalar) -> Float[Array, "ratios sizes"]:
-        smooth = jnp.outer(reach, reach) * matern_correlation(2.5, 5 * (gaps / lengthscale) ** 2)
-        values, axes = linalg.eigh(smooth * count / (reach @ reach))
-        known = jnp.sum(axes * (error @ axes), axis=0)
-        variance = ratios[:, None, None] + sizes[:, None] * values.clip(0) + known
-        padding = (len(z) - count) * jnp.log(ratios)[:, None]
-        return -0.5 * (jnp.sum((z @ axes) ** 2 / variance + jnp.log(variance), axis=-1) - padding)
-
-    logs = jax.lax.map(log_likelihood, _ladder(2 * spacing, jnp.maximum(0.7, 3 * spacing), 4))
-    return ratios, jnp.exp(logs - logs.max()).mean(axis=(0, 2))
-
-
-def _ladder(low: Scalar | float, high: Scalar, count: int) -> Float[Array, " count"]:
-    return low * (high / low) ** jnp.asarray(np.linspace(0, 1, count), high.dtype)
+    largest, second = jax.lax.top_k((scale * gaps) ** 2, 2)[0]
+    wild = (count > 12) * jnp.maximum(largest - second - 6, 0) * left / freedom
+    # Haldane's term: squares vary more where events are rare.
+    rare = jnp.mean((1 / (events + RARE) - 1).clip(0), where=used)
+    statistic = (statistic - wild) / jnp.mean(1 - RARE * (scale / trials) ** 2, where=used)
+    pearson = Pearson(statistic, left * (left >= 3), left * (2 + rare), leverage)
+    found = by_pearson(pearson, SETTING_LEVELS)
+    return found._replace(freedom=jnp.where(found.ratio > 1, left, jnp.inf))
 
 
 class Clusters(NamedTuple):
@@ -221,3 +212,61 @@ def between_clusters(
     main /= jnp.linalg.norm(main) + 1e-30
     first, further = jnp.outer(main, main @ residuals), widening(freedom / 2) / widening(freedom)
     return first + further**0.5 * (residuals - first), freedom
+
+
+class Split(NamedTuple):
+    """Chains of nodes as exclusive parts, whose probabilities are linear in those of the nodes."""
+
+    matrix: Float[Array, "parts nodes"]
+    offset: Float[Array, " parts"]
+    trials: Float[Array, " parts"]
+    members: Float[Array, "chains parts"]
+
+    def of(self, mean: AtNodes) -> Float[Array, " parts"]:
+        """An emulator's may come out below zero."""
+        parts = self.matrix @ mean + self.offset
+        return jnp.where(parts < 0, 0.0, parts)
+
+
+class Links(eqx.Module):
+    """Chains of rows that count the same individuals.
+
+    Attributes:
+        chain: that of each row, below `chains`.
+        place: of each row in its chain, if each counts all that the one before it did, as a
+            cohort's dead are counted. None if they are exclusive categories.
+    """
+
+    chain: Int[Array, " rows"]
+    place: Int[Array, " rows"] | None
+    chains: int = eqx.field(static=True)
+
+    def correlation(self, mean: AtNodes, trials: AtNodes) -> NodeCovariance:
+        """That of the rows' shares, if these are their probabilities."""
+        least = jnp.finfo(mean.dtype).eps ** 0.6
+        same, mean = self._together(trials), mean.clip(least, 1 - least)
+        if self.place is None:
+            mean /= same @ mean + least
+        both = jnp.diag(mean) if self.place is None else jnp.minimum(mean[:, None], mean)
+        sd = jnp.sqrt(mean * (1 - mean))
+        return same * (both - jnp.outer(mean, mean)) / jnp.outer(sd, sd)
+
+    def split(self, trials: AtNodes) -> Split:
+        """A cohort's parts are the intervals between its counts, and then all that follows."""
+        own = jnp.diag(trials > 0).astype(trials.dtype)
+        members = (jnp.arange(self.chains)[:, None] == self.chain) @ own
+        if self.place is None:
+            return Split(own, 0 * trials, trials, members)
+        earlier = self._together(trials) & (self.place < self.place[:, None])
+        last = jnp.where(earlier, self.place, -1).max(axis=1, keepdims=True)
+        steps, exists = own - (earlier & (self.place == last)), members.max(axis=1)
+        return Split(
+            matrix=jnp.vstack([steps, -members @ steps]),
+            offset=jnp.append(0 * trials, exists),
+            trials=jnp.append(trials, (members * trials).max(axis=1)),
+            members=jnp.hstack([members, jnp.diag(exists)]),
+        )
+
+    def _together(self, trials: AtNodes) -> Bool[Array, "rows rows"]:
+        linked = (self.chain[:, None] == self.chain) & (trials[:, None] > 0) & (trials > 0)
+        return linked | jnp.eye(len(trials), dtype=bool)

@@ -3,7 +3,8 @@
 One parameter is integrated on a grid that gathers at the mass (`quadrature`). More use BlackJAX's
 adaptive tempered sequential Monte Carlo (`tempered_smc`): particles start as the prior's draws,
 and pass through prior × termᵗ as t rises to 1 (Del Moral, Doucet and Jasra 2006). A start near the
-minima would save stages, but leaves too little mass at the far end of a funnel or a ridge.
+minima would save stages, but leaves too little mass at the far end of a funnel or a ridge. So it is
+taken only if the prior's draws have missed the peak, as they miss a needle in a wide range.
 """
 
 from collections.abc import Callable
@@ -38,6 +39,8 @@ LONGEST_FALL = 32  # the logarithm of the shortest step in t
 KEPT_SHARE = 0.5  # of the effective particles at each stage: the usual choice
 # Most moves are fresh draws, unless fewer than FRESH_ENOUGH of those are taken.
 FRESH_SHARES, FRESH_ENOUGH = (0.1, 0.85), 0.2
+RANGE_PRECISION = 12  # that of the uniform distribution on the cube
+LOST, AROUND = 3.0, 8.0  # in log mass, by which a chain has missed a peak; SDs of the new start
 HINTS = 4  # the minima between which particles hop
 HOP_SHARE = 0.15  # of the steps go between minima, and as many take a whole difference of particles
 APART = 0.01  # minima closer than this are one
@@ -75,11 +78,13 @@ def sample(
     minima: Thetas,
     draws: int,
     width: int = 1,
+    information: Matrix | None = None,
 ) -> tuple[Samples, Look]:
     """At least `draws` of them, given the term's `minima`, of which the first must be possible.
 
     The term is a sum over `width` nodes. It may give a tuple, with its value first. With the draws
-    comes the cheapest way to that tuple at other points.
+    comes the cheapest way to that tuple at other points. The term is 0 at the first minimum, and
+    its `information` there tells whether a chain has missed that peak.
     """
     visit, dtype = visitor(log_term, prior, minima[0], width), minima.dtype
     start_keys, keys = jax.random.split(key, (2, CHAINS))
@@ -89,7 +94,37 @@ def sample(
     size = max(-(-draws // (CHAINS * KEPT)), 64)
     size = size if size <= BLOCK else -(-size // BLOCK) * BLOCK
     start = jax.vmap(lambda key: prior.draw(key, size, dtype))(start_keys)
-    return tempered_smc(keys, visit, start, minima[:HINTS]), mapped(log_term, width)
+    if information is None:
+        return tempered_smc(keys, visit, start, minima[:HINTS]), mapped(log_term, width)
+
+    best, dim, ranges = minima[0], prior.domain.dim, RANGE_PRECISION * linalg.identity(information)
+    volume = (dim * np.log(2 * np.pi) - linalg.log_determinant(information + ranges)) / 2
+    peak = prior.log_start(best) + prior.log_rest(best) + volume
+    root = linalg.whitener(precision := information / AROUND**2 + ranges)
+    near = best + _probit(uniform(start_keys[0], start.shape, dtype)) @ root
+
+    def attempt(state: tuple[Array, Samples]) -> tuple[Array, Samples]:
+        def visit_again(theta: Thetas) -> tuple[Particles, Theta, PyTree]:
+            """The second time, the same density is split into the normal and the rest."""
+            (_, first, rest), *others = visit(theta)
+            normal = -jnp.sum((theta - best) @ precision * (theta - best), axis=1) / 2
+            inside = jnp.isfinite(first) & (abs(theta - 0.5) <= 0.5).all(axis=1)
+            moved = jnp.where(inside, normal, -jnp.inf), jnp.where(inside, first + rest - normal, 0)
+            return Particles(theta, *select(again, moved, (first, rest))), *others
+
+        again = state[0] > 0
+        return state[0] + 1, tempered_smc(
+            keys, visit_again, select(again, near, start), minima[:HINTS]
+        )
+
+    def is_lost(state: tuple[Array, Samples]) -> Flag:
+        """The peak alone holds more than a chain's best density would over the whole cube."""
+        return (state[0] < 2) & (state[1].log_density.max(axis=1).min() < peak - LOST)
+
+    blank, zero = jnp.zeros((CHAINS, KEPT * size, dim), dtype), jnp.zeros((), dtype)
+    none = Samples(blank, blank[..., 0] - jnp.inf, zero, jnp.array(0), jnp.array(False), best)
+    end = while_loop(lambda s: (s[0] == 0) | is_lost(s), attempt, (jnp.array(0), none))
+    return end[1], mapped(log_term, width)
 
 
 def visitor(

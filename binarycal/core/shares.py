@@ -17,7 +17,7 @@ from binarycal.core.data import Data, nearest
 from binarycal.core.kernels import Matern
 from binarycal.core.l2 import integration_nodes
 from binarycal.core.laplace import Surface
-from binarycal.core.noise import GROUPS, Clusters, between_clusters, widening
+from binarycal.core.noise import GROUPS, Clusters, Links, between_clusters, widening
 
 FINE_NODES = 512  # that stand for the uniform measure, when the weights are worked out
 LEAST_WEIGHT = 1e-3  # of a setting, over its share of the trials: none may be zero or less
@@ -34,6 +34,14 @@ class PhysicalShares(NamedTuple):
     dependence: Covariance  # the shares' covariance, in the SDs of independent trials
     freedom: Scalar  # of its estimate
     cells: Cells
+    links: Links | None = None
+
+    def around(self, mean: AtNodes) -> "PhysicalShares":
+        """With the dependence that linked rows have, if these are their probabilities."""
+        if self.links is None:
+            return self
+        correlation = Dense(self.links.correlation(mean, self.trials))
+        return self._replace(dependence=correlation.scaled(self.dependence.diagonal**0.5))
 
     @property
     def per_trial(self) -> AtNodes:
@@ -78,6 +86,7 @@ def physical_shares(
     clusters: Clusters | None,
     unevenness: AtRows | None,
     guide: AtNodes | None,
+    links: Links | None = None,
 ) -> PhysicalShares:
     """With at most these `counts` of nodes and of cells.
 
@@ -122,9 +131,8 @@ def physical_shares(
     widened: Covariance = dependence.scaled(jnp.full_like(trials, widening(freedom) ** 0.5))
     if clusters is not None and len(nodes) < GROUPS:
         widened = Dense(widened.block(slice(None)))
-    return PhysicalShares(
-        nodes, weights, trials, shares, at_nodes, information, uneven, widened, freedom, cells
-    )
+    found = nodes, weights, trials, shares, at_nodes, information, uneven, widened, freedom, cells
+    return PhysicalShares(*found, links if rows.cell is None else None).around(at_nodes)
 
 
 def node_weights(cells: Cells, trials: AtNodes, information: AtNodes, measure: Measure) -> AtNodes:

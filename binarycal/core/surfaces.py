@@ -25,13 +25,14 @@ from binarycal.core.laplace import Spread, Surface
 from binarycal.core.likelihoods import Likelihood, Tailed
 from binarycal.core.network import Effort, Network, learn_network
 from binarycal.core.noise import (
-    REPLICATE_LEVEL,
-    RUN_LEVEL,
+    REPLICATE_LEVELS,
+    RUN_LEVELS,
     RUN_Z,
     Clusters,
     Dispersion,
+    Links,
     Pearson,
-    between_replicates,
+    by_pearson,
 )
 from binarycal.core.transforms import frozen, while_loop
 
@@ -51,6 +52,7 @@ class Observations(eqx.Module):
         pearson: None if each row is a single trial, which cannot be overdispersed.
         copies: how many rows may say the same, as the outcomes of one subject may.
         unevenness: the dispersion of each row's replicates, over that of them all.
+        links: the rows that count the same individuals. They need a node each.
     """
 
     data: Data
@@ -58,6 +60,7 @@ class Observations(eqx.Module):
     clusters: Clusters | None = None
     copies: int = eqx.field(default=1, static=True)
     unevenness: AtRows | None = None
+    links: Links | None = None
 
 
 class Runs(eqx.Module):
@@ -65,7 +68,7 @@ class Runs(eqx.Module):
 
     Attributes:
         pearson: None if each row is a single run.
-        siblings: with several outcomes, each run's row for each of them; −1 where it has none.
+        siblings: each run's row for each outcome, or for each inspection; −1 where it has none.
         exact: whether the outcomes are exact probabilities, with one trial a row.
     """
 
@@ -231,12 +234,17 @@ def fit_physical(
     """η̂, allowing for the dispersion of replicates and for any that is known `between_settings`."""
     dispersion = between_settings
     if table.pearson is not None:
-        own = between_replicates(table.pearson, REPLICATE_LEVEL)
+        own = by_pearson(table.pearson, REPLICATE_LEVELS)
         # Where the rows were not divided, the scatter between settings holds that of replicates.
-        counted = between_settings.is_clear & (not model.allows_dispersion)
+        counted = (between_settings.ratio > 1) & (not model.allows_dispersion)
         dispersion = select(counted, between_settings, own.times(between_settings))
     divisor = table.copies * model.divisor(dispersion)
-    surface, checks = model.fit(key, divided(table.data, divisor))
+    data = divided(table.data, divisor)
+    if (links := table.links) is not None and links.place is not None:
+        # A smooth curve would count each individual again at about half of its inspections.
+        lengths = (links.chain[:, None] == links.chain) @ (data.trials > 0).astype(divisor.dtype)
+        data = divided(data, jnp.maximum(lengths / 2, 1))
+    surface, checks = model.fit(key, data)
     return FittedTable(surface, frozen(checks), dispersion, divisor)
 
 
@@ -276,7 +284,7 @@ def fit_emulator(key: PRNGKeyArray, table: Runs, model: SurfaceModel) -> FittedT
 
     dispersion = Dispersion.none(table.data.inputs.dtype)
     if table.pearson is not None:
-        dispersion = between_replicates(table.pearson, RUN_LEVEL)
+        dispersion = by_pearson(table.pearson, RUN_LEVELS)
     divisor = model.divisor(dispersion) / (EXACT_TRIALS if table.exact else 1)
     if table.pearson is None and table.siblings is None and not table.exact:
         found = fit(dispersion, divisor)
