@@ -8,8 +8,15 @@ from binarycal._runtime import cache as _process  # noqa: F401  (it notes the fi
 
 if _TYPE_CHECKING:
     from binarycal import core, plot
-    from binarycal._api.calibrate import calibrate, calibrate_sequentially, compare
-    from binarycal._api.calibration import Calibration, load
+    from binarycal._api.calibrate import (
+        calibrate,
+        calibrate_groups,
+        calibrate_sequentially,
+        compare,
+        load,
+    )
+    from binarycal._api.calibration import Calibration
+    from binarycal._api.groups import Groups
     from binarycal._campaign.design import design
     from binarycal._campaign.program import Program
     from binarycal._examples.adhesion import Assay
@@ -25,19 +32,21 @@ if _TYPE_CHECKING:
 _HOMES = {
     "Assay": "_examples.adhesion",
     "Calibration": "_api.calibration",
+    "Groups": "_api.groups",
     "Levels": "_problem.variables",
     "Problem": "_studies.problems",
     "Program": "_campaign.program",
     "Study": "_studies.study",
     "Tuning": "core.paper",
     "calibrate": "_api.calibrate",
+    "calibrate_groups": "_api.calibrate",
     "calibrate_sequentially": "_api.calibrate",
     "compare": "_api.calibrate",
     "compiler_options": "_runtime.compiling",
     "design": "_campaign.design",
     "enable_cache": "_runtime.cache",
     "example": "_examples.catalogue",
-    "load": "_api.calibration",
+    "load": "_api.calibrate",
     "study": "_studies.study",
 }
 
@@ -45,6 +54,7 @@ __all__ = [
     "Assay",
     "Calibration",
     "CalibrationWarning",
+    "Groups",
     "InputError",
     "Levels",
     "Problem",
@@ -52,6 +62,7 @@ __all__ = [
     "Study",
     "Tuning",
     "calibrate",
+    "calibrate_groups",
     "calibrate_sequentially",
     "compare",
     "compiler_options",

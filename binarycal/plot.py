@@ -5,7 +5,7 @@ there are several panels. None calls `show`.
 """
 
 from binarycal._display.emulator_plot import emulator
-from binarycal._display.parameter_plots import posterior, profile, sensitivity
+from binarycal._display.parameter_plots import forest, posterior, profile, sensitivity
 from binarycal._display.surface_plots import comparison, data, discrepancy
 from binarycal._studies.study import sampling
 
@@ -14,6 +14,7 @@ __all__ = [
     "data",
     "discrepancy",
     "emulator",
+    "forest",
     "posterior",
     "profile",
     "sampling",

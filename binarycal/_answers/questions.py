@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from binarycal._errors import InputError
+from binarycal._fitting.estimates import sd_of
 from binarycal._fitting.model import UNDETERMINED, Fitted
 from binarycal._fitting.predictions import Outlook
 from binarycal._fitting.record import Record
@@ -84,8 +85,7 @@ def _figures(central: float, draws: Values, level: float) -> Figures:
         return np.array([central, np.nan, np.nan, np.nan])
     # Without interpolation, which an infinite neighbour would turn into NaN.
     lower, median, upper = np.quantile(known, [tail, 0.5, 1 - tail], method="nearest")
-    with np.errstate(over="ignore", invalid="ignore"):
-        sd = known[np.isfinite(known)].std() if np.isfinite(upper - lower) else np.nan
+    sd = sd_of(known[np.isfinite(known)]) if np.isfinite([lower, upper]).all() else np.nan
     return np.array([central if lower <= central <= upper else median, sd, lower, upper])
 
 
@@ -388,7 +388,8 @@ def read_crossings(
     ]
 
 
-def read_held(box: Box, at: Mapping[str, Any]) -> Float[np.ndarray, " controls"]:
+def read_held(box: Box, at: Mapping[str, Any], each: bool = True) -> Float[np.ndarray, " controls"]:
+    """The values in `at`, in the order of the `box`. It may have to name `each` control."""
     if not isinstance(at, Mapping) or any(np.ndim(value) for value in at.values()):
         raise InputError("at takes a dict with one value for each other control: {'sex': 'F'}.")
     if spare := [name for name in at if name not in box.names]:
@@ -396,10 +397,11 @@ def read_held(box: Box, at: Mapping[str, Any]) -> Float[np.ndarray, " controls"]
             f"{option('at')} names {listed(spare)}, but the other controls are "
             f"{listed(box.names) or 'none'}. Leave that out."
         )
-    if missing := [name for name in box.names if name not in at]:
+    if each and (missing := [name for name in box.names if name not in at]):
         raise InputError(
             f"The crossing depends on {listed(missing)}. Give a value for each with {option('at')}."
         )
+    box = Box(tuple(variable for variable in box.variables if variable.name in at))
     values = read_points(dict(at), box)[0] if at else np.empty(0)
     for variable, value in zip(box.variables, values, strict=True):
         if abs(variable.position(value) - 0.5) > 0.501:

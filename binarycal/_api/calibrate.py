@@ -1,5 +1,6 @@
-"""The calls that take observations to results: `calibrate`, its sequential form, and `compare`."""
+"""The calls that take observations to results: `calibrate` in its forms, `compare` and `load`."""
 
+import dataclasses
 import functools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
@@ -10,6 +11,7 @@ import pandas as pd
 
 from binarycal._answers.rivals import ranking, read_rivals
 from binarycal._api.calibration import Calibration, as_answer, warn_of
+from binarycal._api.groups import Groups
 from binarycal._campaign.loop import Campaign, run_loop
 from binarycal._campaign.program import Program, check_timeout
 from binarycal._campaign.runner import Runner, check_exposure, runnable
@@ -17,6 +19,7 @@ from binarycal._choices import CALLS, DRAWS, Rank
 from binarycal._display.summary import ranking_section
 from binarycal._display.surface_plots import rival_curves
 from binarycal._errors import InputError
+from binarycal._fitting.groups import exact_or_tabulated, fit_groups
 from binarycal._fitting.model import Fitted
 from binarycal._fitting.pipeline import assess, check_tables, fit_experiment
 from binarycal._fitting.record import Record, Result, parts
@@ -32,13 +35,13 @@ from binarycal._problem.experiment import (
 )
 from binarycal._problem.options import Options
 from binarycal._problem.priors import read_priors
-from binarycal._problem.variables import RangeSpec
+from binarycal._problem.variables import RangeSpec, parse_ranges
 from binarycal._storage import results
-from binarycal._storage.files import check_writable, is_saved_result
+from binarycal._storage.files import check_writable, is_saved_result, kind_of
 from binarycal._tables.columns import Scatter
 from binarycal._tables.sources import each_source
-from binarycal._tables.table import TRUTHS, PathLike, Source, meaning
-from binarycal._text import option, quoted
+from binarycal._tables.table import TRUTHS, PathLike, Source, meaning, suggestion
+from binarycal._text import listed, option, quoted
 from binarycal.core.emulators import Formula
 from binarycal.core.engine import METHODS
 from binarycal.core.network import Network
@@ -160,17 +163,21 @@ def calibrate(
     options = Options.among(locals())
     if simulated is None:
         raise InputError("simulated is None. Give a table of runs, or a function p(x, theta).")
-    function = simulated if callable(simulated) else None
     with interrupt_heeded():
-        earlier, tables = ([], None) if function else _results_among(simulated)
-        if earlier:
-            found = _calibrate_again(physical, earlier, tables, options)
-        else:
-            experiment = read_experiment(physical, tables, options)
-            fitted, diagnosis = fit_experiment(experiment, options, function)
-            found = fitted, assess(fitted, diagnosis)
+        found = _calibrated(physical, simulated, options)
     warn_of(found[1].warnings, depth=2)
     return Calibration(*found, (physical, simulated))
+
+
+def _calibrated(physical: Source, simulated: Source | Formula, options: Options) -> _Found:
+    function = simulated if callable(simulated) else None
+    earlier, tables = ([], None) if function else _results_among(simulated)
+    if earlier:
+        return _calibrate_again(physical, earlier, tables, options)
+    fitted, diagnosis = fit_experiment(
+        read_experiment(physical, tables, options), options, function
+    )
+    return fitted, assess(fitted, diagnosis)
 
 
 def _results_among(simulated: Source) -> tuple[list[_Found], Source | None]:
@@ -396,6 +403,65 @@ def calibrate_sequentially(
     return Calibration(fitted, record, (physical, store, runs))
 
 
+def calibrate_groups(
+    physical: Source,
+    simulated: Source | Formula,
+    *,
+    group: str,
+    shared: str | Sequence[str] = (),
+    **options: Any,
+) -> Groups:
+    """Give each subject, herd or batch its own parameters, drawn from a population.
+
+    Each parameter is normal between groups, on its own scale and within its range. A group with
+    little data is drawn towards the others. A prior is that of the population's centre.
+
+    Args:
+        physical: the real observations, as in `calibrate`.
+        simulated: runs, a function or an earlier result, as in `calibrate`. One serves all groups.
+        group: the column that says which group a row belongs to.
+        shared: the parameters that are the same in all groups.
+        options: the other keywords of `calibrate`, of which `outcome`, `controls` and `parameters`
+            are needed. The parameters must be continuous, and the method not "paper".
+
+    Returns:
+        A `Groups`, with the `population()` and its `members()`.
+    """
+    known = {each.name for each in dataclasses.fields(Options)}
+    for name in options.keys() - known:
+        raise TypeError(
+            f"calibrate_groups has no keyword {quoted(name)}.{suggestion(name, [*known])}"
+        )
+    if missing := [name for name in ("outcome", "controls", "parameters") if name not in options]:
+        raise TypeError(f"calibrate_groups needs the keywords {listed(missing)}.")
+    if group is None or simulated is None:
+        raise InputError(
+            "Give the column of groups, and a table of runs or a function p(x, theta)."
+        )
+    given = Options(**({"progress": True} | options), group=group)
+    shared = [shared] if isinstance(shared, str) else [*(shared or ())]
+    ranges = parse_ranges(given.parameters, "parameter")
+    if spare := [name for name in shared if name not in ranges]:
+        raise InputError(
+            f"{option('shared')} names {listed(spare)}, but the parameters are {listed(ranges)}."
+        )
+    if not METHODS[given.method].has_posterior or any(v and v.step for v in ranges.values()):
+        raise InputError(
+            "A population needs continuous parameters, and method 'bayes' or 'likelihood'. Hold "
+            "a whole number fixed."
+        )
+    with interrupt_heeded():
+        if callable(simulated):
+            experiment = read_experiment(physical, None, given)
+            simulator, pooled = exact_or_tabulated(experiment, given, simulated)
+        else:
+            fitted, record = _calibrated(physical, simulated, given)
+            simulator, pooled = fitted.simulator, record.warnings
+        found, chains = fit_groups(simulator, given, shared, pooled)
+    warn_of(found.warnings, depth=2)
+    return Groups(found, chains, (physical, simulated))
+
+
 def compare(fits: Mapping[str, Calibration]) -> pd.DataFrame:
     """Rank simulators that were calibrated to the same observations, by their L2 distance.
 
@@ -422,3 +488,31 @@ def compare(fits: Mapping[str, Calibration]) -> pd.DataFrame:
     plot, about = functools.partial(rival_curves, rivals), [rival.fitted for rival in rivals]
     section = ranking_section(table, caveats)._replace(plot=plot, fits=about)
     return as_answer(table, section, depth=2)
+
+
+def load(
+    path: PathLike,
+    *,
+    simulator: Formula | None = None,
+    constraint: Callable[..., Any] | None = None,
+) -> Any:
+    """Open a saved result.
+
+    Args:
+        path: a file from `save`.
+        simulator: the function of a fit that was made from one, which it needs to predict or
+            plot.
+        constraint: likewise the fit's constraint, if that was a function.
+
+    Returns:
+        The `Calibration`, or the `Groups`.
+
+    Examples:
+        >>> fit = bc.example("putting")
+        >>> fit.save("putting.bcal")
+        >>> bc.load("putting.bcal").estimate == fit.estimate
+        True
+    """
+    if kind_of(path) == results.GROUPS:
+        return Groups(*results.load_groups(path), loaded_from=path)
+    return Calibration(*results.load(path, simulator, constraint), loaded_from=path)

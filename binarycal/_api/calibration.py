@@ -22,14 +22,15 @@ from binarycal._answers.questions import (
 )
 from binarycal._campaign.planning import plan_trials
 from binarycal._campaign.proposals import compare_minima, propose, to_steer_by
-from binarycal._display.report import NO_MATHS, summary_html, write_report
+from binarycal._display.report import NO_MATHS, section_html, write_report
 from binarycal._display.summary import (
     Section,
     answers_section,
-    as_text,
+    fit_section,
     joined,
     section_text,
     two_digits,
+    with_heading,
 )
 from binarycal._errors import CalibrationWarning, InputError
 from binarycal._fitting import functions, predictions
@@ -100,10 +101,14 @@ class Calibration(Result):
         return to_json(self._record)
 
     def __repr__(self) -> str:
-        return as_text(self._record)
+        return with_heading(self._summary_)
 
     def _repr_html_(self) -> str:
-        return summary_html(self._record)
+        return section_html(self._summary_, headed=True)
+
+    @property
+    def _summary_(self) -> Section:
+        return fit_section(self._record)
 
     @property
     def estimate(self) -> dict[str, float | None]:
@@ -388,22 +393,9 @@ class Calibration(Result):
 
         ArviZ keeps the names `chain` and `draw` for itself, so such a parameter gains a last `_`.
         """
-        try:
-            import arviz
-        except ImportError:
-            raise InputError("This needs ArviZ: install binarycal's `arviz` extra.") from None
         draws = np.moveaxis(self._parameters.from_unit(self._fitted.with_posterior().draws), -1, 0)
-        old = arviz.__version__.startswith("0.")
-        # ArviZ 1 keeps variables in a tree, whose paths a slash would split.
-        names = [name if old else name.replace("/", "∕") for name in self._parameters.names]
-        for index, name in enumerate(names):
-            while name in ("chain", "draw") or name in names[:index] + names[index + 1 :]:
-                names[index] = name = f"{name}_"
-        groups: Any = {
-            "posterior": dict(zip(names, draws, strict=True)),
-            "sample_stats": {"lp": self._fitted.log_density},
-        }
-        return arviz.from_dict(**groups) if old else arviz.from_dict(groups)
+        named = [*zip(self._parameters.names, draws, strict=True)]
+        return as_inference_data(named, {"lp": self._fitted.log_density})
 
     def propose(self, n: int, *, seed: int = 0) -> pd.DataFrame:
         """The simulator settings that would most reduce the uncertainty about θ.
@@ -570,30 +562,27 @@ def _new_trials(given: Any, count: int, fitted: Fitted) -> Float[np.ndarray, " r
     return sizes.repeat(fitted.experiment.inputs.outcomes)
 
 
-def load(
-    path: PathLike,
-    *,
-    simulator: Formula | None = None,
-    constraint: Callable[..., Any] | None = None,
-) -> Calibration:
-    """Open a saved result.
-
-    Args:
-        path: a file from `Calibration.save`.
-        simulator: the function of a fit that was made from one, which it needs to predict or
-            plot.
-        constraint: likewise the fit's constraint, if that was a function.
-
-    Returns:
-        The `Calibration`.
-
-    Examples:
-        >>> fit = bc.example("putting")
-        >>> fit.save("putting.bcal")
-        >>> bc.load("putting.bcal").estimate == fit.estimate
-        True
-    """
-    return Calibration(*results.load(path, simulator, constraint), loaded_from=path)
+def as_inference_data(
+    draws: list[tuple[str, Any]], figures: dict[str, Any], groups: Sequence[Any] = ()
+) -> Any:
+    """Each array is by chain and draw, and then perhaps by the `groups`."""
+    try:
+        import arviz
+    except ImportError:
+        raise InputError("This needs ArviZ: install binarycal's `arviz` extra.") from None
+    old, taken = arviz.__version__.startswith("0."), ["chain", "draw", *["group"] * bool(groups)]
+    # ArviZ 1 keeps variables in a tree, whose paths a slash would split.
+    names = [name if old else name.replace("/", "∕") for name, _ in draws]
+    for index, name in enumerate(names):
+        while name in taken + names[:index] + names[index + 1 :]:
+            names[index] = name = f"{name}_"
+    posterior = {name: values for name, (_, values) in zip(names, draws, strict=True)}
+    parts: Any = {"posterior": posterior, "sample_stats": figures}
+    axes: Any = {
+        "dims": {name: ["group"] for name, values in posterior.items() if values.ndim > 2},
+        "coords": {"group": [*groups]} if groups else None,
+    }
+    return arviz.from_dict(**parts, **axes) if old else arviz.from_dict(parts, **axes)
 
 
 def warn_of(caveats: Iterable[Caveat | Notice], depth: int) -> None:

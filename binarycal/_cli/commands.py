@@ -44,6 +44,10 @@ def calibrate(
     outputs = _outputs(options, [physical, simulated, _files_among(program)])
     options |= {"controls": _named_once(controls), "parameters": _named_once(parameters)}
     options = _with_saved_names(simulated or [], options)
+    if options.keys() & {"group", "shared"} and (program is not None or "group" not in options):
+        raise bc.InputError(
+            "--shared needs --group, and groups need a table of runs, not a command."
+        )
     if simulated is None or program is not None:
         _require(options, outcome="--outcome", parameters="--parameter", budget="--budget")
         simulator = _program(program, options)
@@ -59,7 +63,8 @@ def calibrate(
         raise bc.InputError(f"--{spare[0]} is for a command after --. With runs, leave it out.")
     _require(options, outcome="--outcome", parameters="--parameter")
     try:
-        fit = bc.calibrate(physical, simulated, **options)
+        calibration: Any = bc.calibrate_groups if "group" in options else bc.calibrate
+        fit = calibration(physical, simulated, **options)
     except bc.InputError as error:
         if len(simulated) > 1 and "has no column" in str(error):
             hint = "Only the first file is physical: put a pattern for several in quotes."
@@ -75,7 +80,7 @@ def example(name: str, **options: Any) -> None:
 
 def show(saved: str, **options: Any) -> None:
     outputs = _outputs(options, [saved])
-    fit = bc.load(saved)
+    fit = _loaded(saved) if options else bc.load(saved)
     _present(fit, _asked(fit, options), **outputs)
 
 
@@ -85,7 +90,7 @@ def compare(saved: list[str], **options: Any) -> None:
         raise bc.InputError("Give two or more different files that were written by --save.")
     stems = [Path(path).stem for path in saved]
     names = stems if len(set(stems)) == len(stems) else saved
-    fits = dict(zip(names, map(bc.load, saved), strict=True))
+    fits = dict(zip(names, map(_loaded, saved), strict=True))
     table = bc.compare(fits)
     rows = _records(table.rename_axis("name").reset_index())
     document = {"ranking": rows, "warnings": table.attrs["warnings"]}
@@ -94,7 +99,7 @@ def compare(saved: list[str], **options: Any) -> None:
 
 def check(saved: str, **options: Any) -> None:
     outputs = _outputs(options, [saved])
-    fit = bc.load(saved)
+    fit = _loaded(saved)
     answers = _asked(fit, options)
     found = fit.check(answers=answers, **options)
     if "output" in outputs:
@@ -144,7 +149,7 @@ def propose(saved: str, size: int | None = None, physical: bool = False, **optio
         raise bc.InputError("--parameter and --settings are for physical trials. Add --physical.")
     if not physical and size is None:
         raise bc.InputError("Say how many runs with --size, or plan real trials with --physical.")
-    fit = bc.load(saved)
+    fit = _loaded(saved)
     if size is not None and not physical:
         return _write(fit.propose(size, **options), **outputs)
     from binarycal._api.calibration import explanation  # this loads JAX
@@ -176,6 +181,15 @@ def study(problem: str, **options: Any) -> None:
 
 
 # From the flags to the library's arguments.
+
+
+def _loaded(path: Any) -> "bc.Calibration":
+    if isinstance(fit := bc.load(path), bc.Groups):
+        raise bc.InputError(
+            f"{printable(path)} holds groups, which can only be shown or reported. Calibrate "
+            "without --group for this."
+        )
+    return fit
 
 
 def _users_problem(script: str, name: str) -> "bc.Problem":
@@ -245,7 +259,7 @@ def _with_saved_names(simulated: list[str], given: dict[str, Any]) -> dict[str, 
     """If `simulated` has a saved result, its names stand in for those that are not `given`."""
     if (path := next(filter(is_saved_result, each_source(simulated)), None)) is None:
         return given
-    saved = bc.load(path).to_dict()["settings"]
+    saved = _loaded(path).to_dict()["settings"]
     lent = {"outcome", "family"} | (set() if given.keys() & _AMOUNTS else _AMOUNTS)
     if saved.get("constraint") != A_FUNCTION:
         lent.add("constraint")
@@ -308,7 +322,7 @@ def _pair(flag: str, text: str, names: Sequence[str], example: str) -> tuple[str
 
 
 def _present(
-    fit: "bc.Calibration",
+    fit: Any,
     answers: Sequence[Any] = (),
     document: dict[str, Any] | None = None,
     json: bool = False,
@@ -317,18 +331,15 @@ def _present(
 ) -> None:
     """Print a fit and its answers; or the answers alone, if `document` gives their JSON."""
     from binarycal._api.calibration import sections_of  # these load JAX
-    from binarycal._display.summary import as_text, caveat_lines, section_text, warning_lines
-    from binarycal._fitting.record import parts
-
-    fitted, record = parts(fit)
+    from binarycal._display.summary import caveat_lines, section_text, with_heading
 
     def summarise() -> None:
-        sections = sections_of(fitted, answers)
+        sections = sections_of(fit._parts_[0], answers)
         texts = [section_text(section, warnings=False) for section in sections]
         caveats = [line for section in sections for line in caveat_lines(section)]
         if document is None:
-            texts.insert(0, as_text(record, warnings=False))
-            caveats += warning_lines(record)
+            texts.insert(0, with_heading(fit._summary_, warnings=False))
+            caveats += caveat_lines(fit._summary_)
         if not json:
             print("\n\n".join(texts), flush=True)
         elif document is None:
@@ -346,8 +357,8 @@ def _present(
             fit.save(save)
 
 
-def _write_report(fit: "bc.Calibration", path: str, answers: Sequence[Any]) -> None:
-    fit.report(path, answers=answers)
+def _write_report(fit: Any, path: str, answers: Sequence[Any]) -> None:
+    fit.report(path, **({"answers": answers} if answers else {}))
     say(f"Wrote {printable(path)}.")
 
 

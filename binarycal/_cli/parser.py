@@ -72,6 +72,10 @@ def make_parser() -> argparse.ArgumentParser:
     _ranges(sub)
     _options(sub, "columns", "constraint")
     _options(sub, "fitting", "numerics", "seed")
+    group = sub.add_argument_group("a population of groups")
+    group.add_argument("--group", metavar="COL", help="give each of these its own parameters")
+    shared = "a parameter that is the same in all groups; repeat for each"
+    group.add_argument("--shared", action="append", metavar="NAME", help=shared)
     _options(sub.add_argument_group("reading tables"), "reading")
     group = sub.add_argument_group("running a COMMAND")
     group.add_argument("--budget", type=int, metavar="N", help="how many runs in all")

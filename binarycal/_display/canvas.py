@@ -16,6 +16,7 @@ from jaxtyping import Float
 
 from binarycal._display.summary import estimate_words
 from binarycal._errors import InputError
+from binarycal._fitting.estimates import LEVEL
 from binarycal._fitting.record import Record
 from binarycal._limits import MAX_LEVELS
 from binarycal._problem.variables import Box, Variable
@@ -48,7 +49,10 @@ class Detached(NamedTuple):
 
 
 class Canvas:
-    """`count` panels in rows of `columns`: the user's axes, or those of a new figure."""
+    """`count` panels in rows of `columns`: the user's axes, or those of a new figure.
+
+    With `spare`, the user may give more axes than there are panels. Those are hidden.
+    """
 
     def __init__(
         self,
@@ -57,6 +61,7 @@ class Canvas:
         columns: int | None = None,
         panel: tuple[float, float] = (3.0, 2.7),
         height: float = HEIGHT,
+        spare: bool = False,
     ) -> None:
         from matplotlib.axes import Axes
         from matplotlib.figure import Figure
@@ -65,12 +70,15 @@ class Canvas:
         self._said = ax.said if isinstance(ax, Detached) else ()
         if ax is not None and not isinstance(ax, Detached):
             self._result, self.axes = ax, list(np.ravel(np.asarray(ax, dtype=object)))
-            if len(self.axes) != count or not all(isinstance(each, Axes) for each in self.axes):
+            fits = len(self.axes) == count or (spare and len(self.axes) > count)
+            if not fits or not all(isinstance(each, Axes) for each in self.axes):
                 wanted = "one" if count == 1 else f"an array of {count}"
                 raise InputError(
                     f"For this plot, ax takes {wanted} matplotlib Axes. Leave it out to get a new "
                     "figure."
                 )
+            while len(self.axes) > count:
+                self.axes.pop().set_visible(False)
             return
         columns = columns or (2 if count == 4 else min(count, 3))
         rows = math.ceil(count / columns)
@@ -92,8 +100,10 @@ class Canvas:
             axes.set_ylim(limits.min(), limits.max())
         set_label(self.axes[0], "y", label)
 
-    def finish(self, facts: Iterable[str], guide: Iterable[str] = ()) -> Panels:
-        """Add the legend and the caption, and give what the plot returns.
+    def finish(
+        self, facts: Iterable[str], guide: Iterable[str] = (), bands: bool = False
+    ) -> Panels:
+        """Add the legend, with an entry for any `bands`, and the caption. Give the plot's result.
 
         The `guide` to reading it would crowd the user's own figure, so only a new one gets it.
         """
@@ -103,6 +113,10 @@ class Canvas:
             for axes in self.axes
             for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)
         }
+        if bands:
+            from matplotlib.patches import Patch
+
+            entries[f"{LEVEL:.0%} band"] = Patch(color=GREY, alpha=0.25, linewidth=0)
         if entries:
             self._add_legend([*entries.values()], [folded(label, 64) for label in entries])
         if words := " ".join(map(printable, caption)):
@@ -110,10 +124,19 @@ class Canvas:
         return self._result
 
     def _add_legend(self, handles: list[Any], labels: list[str]) -> None:
-        """Above a new figure, in as many columns as fit its width."""
+        """Above the panels, so that it covers nothing, in as many columns as fit."""
         style: dict[str, Any] = {"frameon": False, "fontsize": "small"}
         if not self._figure:
-            for text in self.axes[0].legend(handles, labels, **style).get_texts():
+            first = self.axes[0]
+            room = (
+                sum(a.bbox.width for a in self.axes if a.bbox.y1 == first.bbox.y1)
+                / first.figure.dpi
+            )
+            columns = max(int(LETTERS_AN_INCH * room / (8 + max(map(len, labels)))), 1)
+            style |= {"bbox_to_anchor": (0, 1), "borderaxespad": 0.2 + 2 * bool(first.get_title())}
+            for text in first.legend(
+                handles, labels, loc="lower left", ncols=columns, **style
+            ).get_texts():
                 literal(text)
             return
         for columns in (4, 3, 2, 1):

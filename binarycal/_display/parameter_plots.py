@@ -1,4 +1,4 @@
-"""Plots over the parameters: the posterior, the profile of the distance, and the sensitivity."""
+"""Plots over the parameters: the posterior, the profile, the groups and the sensitivity."""
 
 import math
 from collections.abc import Sequence
@@ -24,11 +24,15 @@ from binarycal._display.canvas import (
     notes,
     set_axis,
     set_label,
+    set_title,
+    shortened,
 )
 from binarycal._display.surface_plots import quantity
+from binarycal._errors import InputError
+from binarycal._fitting.groups import GroupResult
 from binarycal._fitting.predictions import least_distances, sobol_table
 from binarycal._fitting.record import Record, Result, parts
-from binarycal._problem.variables import Box, Variable
+from binarycal._problem.variables import Box, Variable, fixed_box
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -75,7 +79,7 @@ def posterior(
             _histogram(axes, draws[row], across, record)
         else:
             dots = axes.scatter(points[column], points[row], s=5, color=BLUE, linewidths=0)
-            dots.set(alpha=0.22, rasterized=True)
+            dots.set(alpha=0.22, rasterized=True, label="posterior draws")
             set_axis(axes, "y", up, ticks)
             _mark_modes(axes, record, across.name, up.name)
         if row < count - 1:
@@ -112,7 +116,7 @@ def _histogram(
         edges = np.arange(window.low - 0.5, window.high + stride, stride)
     heights = np.histogram(window.position(draws), window.position(edges), density=True)[0]
     colour = BLUE if is_firm(record, window.name) else GREY
-    ax.stairs(heights, edges, fill=True, color=colour, alpha=0.6, linewidth=0)
+    ax.stairs(heights, edges, fill=True, color=colour, alpha=0.6, linewidth=0, label="posterior")
     mark_estimate(ax, record, window.name)
     ax.set(yticks=[], ylim=(0, 1.25 * heights.max()))
     if len(modes) > 1 and is_firm(record, window.name):
@@ -125,11 +129,15 @@ def _mark_modes(ax: "Axes", record: Record, across: str, up: str) -> None:
     modes = record.modes
     if not (is_firm(record, across) and is_firm(record, up)):
         return
+    style: dict[str, Any] = {"markeredgecolor": "white", "markersize": 6.5}
+    if len(modes) == 1:
+        point: Any = [record.parameters[name].estimate for name in (across, up)]
+        ax.plot(*point, "D", color=ORANGE, label="estimate, in a pair", **style)
+        return
     for mode in modes:
         place = mode.parameters[across], mode.parameters[up]
-        ax.plot(*place, "D", color=ORANGE, markeredgecolor="white", markersize=6.5)
-        if len(modes) > 1:
-            ax.annotate(f"{mode.mass:.0%}", place, (6, 6), **_BESIDE)
+        ax.plot(*place, "s", color=ink(), label="a mode's mean, with its mass", **style)
+        ax.annotate(f"{mode.mass:.0%}", place, (6, 6), **_BESIDE)
 
 
 def profile(
@@ -169,7 +177,7 @@ def profile(
         least = least_distances(fitted, index, grid)
         least[: len(minima)] = np.minimum(least[: len(minima)], depths)
         x, order = variable.from_unit([grid]), np.argsort(grid)
-        axes.plot(x[order], least[order], color=BLUE, linewidth=1.8)
+        axes.plot(x[order], least[order], color=BLUE, linewidth=1.8, label="profile")
         firm = int(is_firm(record, variable.name))
         best, others = np.split(np.column_stack([minima[:, index], depths]), [firm])
         if len(best):
@@ -186,6 +194,72 @@ def profile(
     if len(found) > MOST_MINIMA:
         guide.append(f"The best {MOST_MINIMA} of {len(found)} minima are marked.")
     return canvas.finish(doubts(record), guide)
+
+
+def forest(
+    groups: GroupResult, parameters: str | Sequence[str] | None = None, *, ax: Panels = None
+) -> Panels:
+    """Each group's estimate and interval, beside the centre of their population.
+
+    Args:
+        groups: the result of `calibrate_groups`.
+        parameters: the names to show. The default is all that are not shared.
+        ax: one Axes for each parameter shown.
+
+    Returns:
+        The axes that were drawn on.
+    """
+    if not isinstance(groups, GroupResult):
+        raise InputError(
+            f"This plot takes the result of calibrate_groups, not a {type(groups).__name__}."
+        )
+    record = groups._parts_[0]
+    box = fixed_box(
+        {name: record.settings.parameters[name] for name in record.population}, "parameter"
+    )
+    own = [name for name in box.names if name not in record.shared] or None
+    chosen = [
+        box.variables[i] for i in chosen_parameters(box, own if parameters is None else parameters)
+    ]
+    rows, height = np.arange(len(record.members)), 1.3 + 0.17 * max(len(record.members), 10)
+    canvas = Canvas(ax, len(chosen), min(len(chosen), 3), panel=(2.6, height - 0.7), height=height)
+    for place, (axes, variable) in enumerate(zip(canvas.axes, chosen, strict=True)):
+        centre, members = (
+            record.population[variable.name],
+            [m.parameters[variable.name] for m in record.members],
+        )
+        estimate, lower, upper = np.array([(m.estimate, m.lower, m.upper) for m in members]).T
+        level, colour = f"{record.level:.0%} interval", BLUE if centre.determined else GREY
+        axes.errorbar(
+            estimate,
+            rows,
+            xerr=abs(np.array([lower, upper]) - estimate),
+            fmt="o",
+            color=colour,
+            markersize=4,
+            elinewidth=1.1,
+            label=f"a group, with its {level}",
+        )
+        if centre.determined:
+            axes.axvline(centre.estimate, color=ORANGE, linewidth=1.2, label="centre")
+            axes.axvspan(
+                centre.lower,
+                centre.upper,
+                color=ORANGE,
+                alpha=0.13,
+                linewidth=0,
+                label=f"its {level}",
+            )
+        else:
+            set_title(axes, "not determined")
+        set_axis(axes, "x", replace(variable, low=lower.min(), high=upper.max()), 4, limits=False)
+        axes.set_yticks(rows, [shortened(str(m.label)) * (place % 3 == 0) for m in record.members])
+        axes.set_ylim(len(rows) - 0.4, -0.6)
+        for name in axes.get_yticklabels():
+            literal(name)
+    set_label(canvas.axes[0], "y", record.group)
+    doubted = {"poor_mixing", "divergences"} & {warning.code for warning in record.warnings}
+    return canvas.finish(["The sampler had trouble, so these are rough."] * bool(doubted))
 
 
 def sensitivity(fit: Result, *, ax: Panels = None) -> Panels:

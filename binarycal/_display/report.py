@@ -6,24 +6,32 @@ import html
 import io
 import warnings
 from collections.abc import Callable, Container, Iterable, Iterator, Sequence
+from contextlib import suppress
 from importlib.metadata import version
 from importlib.resources import files
 from typing import Any
 
 import numpy as np
 
+from binarycal._answers.questions import Caveat
 from binarycal._display.canvas import FAILED, Detached, doubts
 from binarycal._display.emulator_plot import emulator
-from binarycal._display.parameter_plots import MOST_MINIMA, posterior, profile, sensitivity
-from binarycal._display.summary import Section, fit_section
+from binarycal._display.methods import method, question, references
+from binarycal._display.parameter_plots import MOST_MINIMA, forest, posterior, profile, sensitivity
+from binarycal._display.summary import Section, fit_section, groups_section, span
 from binarycal._display.surface_plots import comparison, data, discrepancy
 from binarycal._errors import InputError
-from binarycal._fitting.record import Record, Result, parts
+from binarycal._fitting.estimates import LEVEL
+from binarycal._fitting.groups import GroupRecord, GroupResult
+from binarycal._fitting.model import Fitted, Notice
+from binarycal._fitting.predictions import Outlook, at_estimate
+from binarycal._fitting.record import Record, Result, Stated, parts
 from binarycal._storage.files import atomic_write
 from binarycal._tables.table import PathLike
 from binarycal._text import printable
+from binarycal.core.engine import METHODS
 
-MOST_IN_PAIRS = 6
+MOST_IN_PAIRS, MOST_LISTED = 6, 40
 
 # The browser itself refuses any script or request, should a name ever slip through unescaped.
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
@@ -36,23 +44,31 @@ _WARNING = (
 )
 NO_MATHS = 'class="tex2jax_ignore mathjax_ignore"'  # or a notebook typesets text between dollars
 
+_reality = functools.partial(comparison, curve="reality")
 # Each plot's heading, and how to read it.
 _PLOTS: dict[Callable[..., Any], tuple[str, str]] = {
     comparison: (
-        "Physical data against the calibrated simulator",
-        "Where the bands part, the simulator is at odds with the observations.",
+        "The calibrated simulator against the data",
+        "The curve named physical is fitted to the observations alone. Where the two bands part, "
+        "the simulator is at odds with them.",
+    ),
+    discrepancy: ("What the simulator leaves unexplained", "The gap between those two curves."),
+    _reality: (
+        "Reality against the calibrated simulator",
+        "The band for reality adds a smooth discrepancy to the simulator, and is the one to quote "
+        "for what will happen. The simulator's own band holds only if the simulator is right.",
+    ),
+    emulator: (
+        "Runs against what was predicted without them",
+        "The emulator is a statistical model of the simulator's runs, and stands in for it. About "
+        "19 in 20 of the runs near the answer should lie inside their intervals.",
     ),
     posterior: ("Posterior", "The parameter values that remain plausible, given the data."),
-    data: ("Physical data", "The observations, and the smooth surface fitted to them alone."),
-    discrepancy: ("Discrepancy", "What the calibrated simulator leaves unexplained."),
-    emulator: (
-        "The emulator's check",
-        "Runs near the answer, predicted without them. Errors should be as large as claimed.",
-    ),
     profile: (
         "Distance profile",
         "A sharp dip pins a parameter down; a flat curve or a second dip does not.",
     ),
+    data: ("The observations", "With the smooth surface that is fitted to them alone."),
     sensitivity: (
         "Sensitivity",
         "How much each input moves the simulator. A parameter near zero is hard to calibrate.",
@@ -78,11 +94,64 @@ _SCALES = {"log": ", log scale", "integer": ", whole numbers"}
 
 
 def write_report(fit: Result, path: PathLike, answers: Sequence[Section]) -> None:
-    record = parts(fit)[1]
+    fitted, record = parts(fit)
+    section, figure = fit_section(record), functools.partial(_figure, fit, record)
+    body = [
+        *_opening(record, section),
+        *map(_answer, answers),
+        *_modes_and_minima(record),
+        _tag("h2", "The fit to the data"),
+        figure(comparison),
+        figure(discrepancy),
+        _tag("h2", "The prediction of reality"),
+        figure(_reality),
+        *_observations(fitted),
+        *([_tag("h2", "The emulator's check"), figure(emulator)] if record.data.simulated else []),
+        _tag("h2", "More plots"),
+        *map(figure, (posterior, profile, data, sensitivity)),
+    ]
+    _write(path, record, body, _diagnostics(record))
+
+
+def write_group_report(groups: GroupResult, path: PathLike) -> None:
+    record, heading = groups._parts_[0], "Each group"
+    names = [name for name in record.population if name not in record.shared]
+    rows = [[record.group, *names]]
+    for each in record.members:
+        own = [each.parameters[name] for name in names]
+        rows.append([str(each.label), *(f"{m.estimate:.3g} ({span(m)})" for m in own)])
+    body = [
+        *_opening(record, groups_section(record)),
+        _tag("h2", heading),
+        _tag("p", "An estimate is drawn towards the centre, the more so the less data it has."),
+        f"<figure>{_image(heading, functools.partial(forest, groups))}</figure>",
+        _table(rows),
+    ]
+    _write(path, record, body, ((_DIAGNOSTICS.get(k, k), v) for k, v in record.diagnostics.items()))
+
+
+def _opening(record: Record | GroupRecord, section: Section) -> Iterator[str]:
+    note = [record.note] if isinstance(record, Record) and record.note else []
+    yield _tag("h2", "The question")
+    yield from (_tag("p", words) for words in (*note, question(record), section.heading))
+    yield _definitions("Ranges and priors", _ranges(record.settings))
+    yield _tag("h2", "The answer")
+    yield section_html(
+        section._replace(remarks=[r for r in section.remarks if r not in note], caveats=())
+    )
+    yield _tag("h2", "Warnings")
+    yield "".join(map(_warning, section.caveats)) or _tag("p", "There are no warnings.")
+
+
+def _write(
+    path: PathLike,
+    record: Record | GroupRecord,
+    body: list[str],
+    diagnostics: Iterable[tuple[str, Any]],
+) -> None:
     title = f"Calibration report: {', '.join(record.settings.outcomes)}"
     style = files(__package__).joinpath("report.css").read_text(encoding="utf-8")
-    plots = [plot for plot in _PLOTS if plot is not emulator or record.data.simulated]
-    first, *others = (_figure(fit, record, plot) for plot in plots)
+    settings = ((k, v) for k, v in vars(record.settings).items() if not isinstance(v, dict))
     page = [
         '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">',
         f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',
@@ -91,15 +160,12 @@ def write_report(fit: Result, path: PathLike, answers: Sequence[Section]) -> Non
         _tag("title", title),
         f"<style>\n{style}</style>\n</head>\n<body>",
         _tag("h1", title),
-        summary_html(record),
-        "" if record.warnings else _tag("p", "There are no warnings."),
-        first,
-        *map(_answer, answers),
-        *_modes_and_minima(record),
-        _tag("h2", "More plots"),
-        *others,
-        _definitions("Diagnostics", _diagnostics(record)),
-        _definitions("Settings", _settings(record)),
+        *body,
+        _tag("h2", "Method"),
+        _tag("p", method(record)),
+        "<ul>" + "".join(_tag("li", each) for each in references(record)) + "</ul>",
+        _definitions("Diagnostics", diagnostics),
+        _definitions("Settings", settings),
         _definitions("Versions", {**record.versions, "matplotlib": version("matplotlib")}.items()),
         "</body>\n</html>\n",
     ]
@@ -107,22 +173,46 @@ def write_report(fit: Result, path: PathLike, answers: Sequence[Section]) -> Non
         file.write("\n".join(page).encode())
 
 
-def summary_html(record: Record) -> str:
-    """The estimates, remarks and warnings."""
-    section = fit_section(record)
-    return section_html(section._replace(remarks=[section.heading, *section.remarks]))
+def _observations(fitted: Fitted) -> Iterator[str]:
+    """A short table in full, beside what is predicted at its settings."""
+    rows, box, settings = fitted.experiment.physical, fitted.experiment.controls, fitted.settings
+    if len(rows.trials) > MOST_LISTED or not np.isfinite(fitted.estimate).all():
+        return
+    with suppress(InputError):  # the plots have said why
+        simulator = at_estimate(fitted, rows.inputs, LEVEL)[0]
+        reality = Outlook.of(fitted).band("reality", rows.inputs, LEVEL).T
+        names = [variable.name for variable in box.variables if variable.varies]
+        table = [
+            [
+                *names,
+                "observed",
+                settings.outcome_family.quantity,
+                "simulator",
+                f"reality ({LEVEL:.0%} interval)",
+            ]
+        ]
+        for x, y, n, p, band in zip(
+            rows.inputs, rows.outcomes, rows.trials, simulator, reality, strict=True
+        ):
+            place = [v.text(at) for v, at in zip(box.variables, x, strict=True) if v.varies]
+            shown = f"{y:,.0f} in {n:,.10g}", f"{y / n:.3g}", f"{p:.3g}"
+            table.append([*place, *shown, "{:.3g} ({:.3g} to {:.3g})".format(*band)])
+        yield _table(table)
 
 
-def section_html(section: Section) -> str:
+def _warning(caveat: Caveat | Notice) -> str:
+    return (
+        f'<p style="{_WARNING}"><strong>Warning.</strong> {_text(caveat.message)} '
+        f'<small style="opacity:.75">[{_text(caveat.code)}]</small></p>'
+    )
+
+
+def section_html(section: Section, headed: bool = False) -> str:
     """A fragment that carries its own style."""
     # A figure stays on one line with its error.
     rows = [[cell.replace(" ± ", "\N{NBSP}±\N{NBSP}") for cell in row] for row in section.rows]
-    remarks = (_tag("p", line) for line in section.remarks)
-    caveats = (
-        f'<p style="{_WARNING}"><strong>Warning.</strong> {_text(each.message)} '
-        f'<small style="opacity:.75">[{_text(each.code)}]</small></p>'
-        for each in section.caveats
-    )
+    remarks = (_tag("p", line) for line in [*[section.heading] * headed, *section.remarks])
+    caveats = map(_warning, section.caveats)
     return "\n".join([f"<div {NO_MATHS}>", _table(rows), *remarks, *caveats, "</div>"])
 
 
@@ -193,16 +283,22 @@ def _diagnostics(record: Record) -> Iterator[tuple[str, Any]]:
             yield f"dispersion of the {name} rows", size.dispersion
     for name, figures in record.hyperparameters.items():
         if figures:
-            known = (f"{k} {_value(v)}" for k, v in vars(figures).items() if v is not None)
+            shown = vars(figures) | {"cross_validation": None}
+            known = (f"{k} {_value(v)}" for k, v in shown.items() if v is not None)
             yield f"{name} surface", "; ".join(known)
+            if grids := figures.cross_validation:
+                losses = [loss for row in grids["loss"] for loss in row if loss is not None]
+                yield "its least cross-validation loss", min(losses, default=None)
 
 
-def _settings(record: Record) -> Iterator[tuple[str, Any]]:
-    settings = record.settings
-    yield from ((f"control {n}", _stated(v)) for n, v in settings.controls.items())
-    yield from ((f"parameter {n}", _stated(v)) for n, v in settings.parameters.items())
-    yield from ((f"prior of {name}", prior) for name, prior in settings.priors.items())
-    yield from ((key, v) for key, v in vars(settings).items() if not isinstance(v, dict))
+def _ranges(settings: Stated) -> Iterator[tuple[str, Any]]:
+    yield from ((f"control {name}", _stated(given)) for name, given in settings.controls.items())
+    for name, given in settings.parameters.items():
+        yield f"parameter {name}", _stated(given)
+        if isinstance(given, list) and METHODS[settings.method].has_posterior:
+            flat = "uniform in its logarithm" if given[-1] == "log" else "uniform"
+            yield f"prior of {name}", settings.priors.get(name, flat)
+    yield "constraint", settings.constraint
 
 
 def _stated(stated: Any) -> str:

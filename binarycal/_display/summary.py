@@ -5,14 +5,18 @@ import textwrap
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from binarycal._answers.questions import Caveat, Question
 from binarycal._choices import DOUBT_LEVEL, MISFIT_LEVEL
+from binarycal._fitting.groups import GroupRecord, Member
 from binarycal._fitting.model import Fitted, Notice
 from binarycal._fitting.record import Record, TableSize
-from binarycal._text import IN_SHELL, for_reader, listed, printable, quoted
+from binarycal._text import for_reader, listed, printable, quoted
+from binarycal.core.engine import METHODS
 
+MUCH_SHARPER = 0.6  # the width of the likelihood's interval, over ours
 _REUSED = {
     "emulator": "The earlier result's emulator was reused. Its physical observations were not.",
     "runs": "The earlier result's runs were reused, and the emulator was fitted again. Its "
@@ -37,9 +41,55 @@ def fit_section(record: Record) -> Section:
     rows = [["parameter", "estimate", "sd", f"{record.level:.0%} interval"]]
     for name, figures in record.parameters.items():
         ends = " to ".join(_number(record, name, end) for end in (figures.lower, figures.upper))
-        spread = ["none", "none"] if figures.sd is None else [two_digits(figures.sd), ends]
+        spread = ["none", "none"] if figures.sd is None else [_sd(record, name), ends]
         rows.append([name, estimate_words(record, name), *spread])
-    return Section(_headline(record), rows, [*_setting(record), *_quality(record)], record.warnings)
+    remarks = [meaning(record.method), *_setting(record), *_quality(record)]
+    return Section(_headline(record), rows, remarks, record.warnings)
+
+
+def meaning(method: str) -> str:
+    if METHODS[method].trusts_simulator:
+        return "Intervals hold only if the simulator is right."
+    return (
+        "Intervals are for the value that fits best: nature's own only if the simulator is right."
+    )
+
+
+def _sd(record: Record, name: str) -> str:
+    """On a log scale it is a factor, which an older file lacks."""
+    figures = record.parameters[name]
+    if record.settings.parameters[name][-1] != "log":
+        return two_digits(figures.sd or 0)
+    return f"×{1 + float(two_digits(figures.sd_factor - 1)):.12g}" if figures.sd_factor else "-"
+
+
+def groups_section(record: GroupRecord) -> Section:
+    level, members, logs = f"{record.level:.0%} interval", record.members, []
+    rows = [["parameter", "centre", level, "spread", level]]
+    for name, own in record.population.items():
+        estimate = _figure(own.estimate, own.sd) if own.determined else "not determined"
+        spread = [
+            two_digits(own.spread),
+            " to ".join(map(two_digits, (own.spread_lower, own.spread_upper))),
+        ]
+        rows.append(
+            [name, estimate, span(own), *(["shared", "-"] if name in record.shared else spread)]
+        )
+        logs += [name] * (
+            record.settings.parameters[name][-1] == "log" and name not in record.shared
+        )
+    amount = record.settings.outcome_family.amount.format(sum(each.trials for each in members))
+    heading = (
+        f"Method {record.method}, {record.settings.measure} measure. Physical data: {amount} in "
+        f"{len(members):,} groups, by {quoted(record.group)}."
+    )
+    of_logs = f" For {listed(logs)} it is that of the logarithm." * bool(logs)
+    remarks = [f"The spread is the SD between groups.{of_logs}", meaning(record.method)]
+    return Section(heading, rows, remarks, record.warnings)
+
+
+def span(figures: Member) -> str:
+    return " to ".join(_figure(end, figures.sd) for end in (figures.lower, figures.upper))
 
 
 def estimate_words(record: Record, name: str) -> str:
@@ -57,16 +107,20 @@ def estimate_words(record: Record, name: str) -> str:
 
 def _headline(record: Record) -> str:
     settings, data = record.settings, record.data
-    amount = settings.outcome_family.amount
+    amount, each = settings.outcome_family.amount, len(settings.outcomes)
 
     def size(table: TableSize) -> str:
         clusters = f" in {table.clusters:,} clusters" if table.clusters and settings.cluster else ""
-        plural = "s" * (table.settings > 1)
-        return f"{amount.format(table.trials)} at {table.settings:,} setting{plural}{clusters}"
+        # The record has a row for each outcome.
+        count, trials = -(-table.settings // each), table.trials / each
+        words = amount.format(round(trials) if each > 1 else trials)
+        if settings.cumulative and table is data.physical:
+            words = f"{trials:,.0f} inspections of individuals"
+        return f"{words} at {count:,} setting{'s' * (count > 1)}{clusters}"
 
     simulator = size(data.simulated) if data.simulated else "a function"
     if data.simulated and settings.deterministic:
-        simulator = f"exact values at {data.simulated.settings:,} settings"
+        simulator = f"exact values at {data.simulated.settings // each:,} settings"
     return (
         f"Method {record.method}, {settings.measure} measure. "
         f"Physical data: {size(data.physical)}. Simulator: {simulator}."
@@ -95,7 +149,7 @@ def _setting(record: Record) -> Iterator[str]:
         )
     elif ratio > 1 and record.has_posterior and not record.warns("overdispersion"):
         yield (
-            f"Replicates vary {ratio:.1f} times as much as expected. That may be chance, but "
+            f"Rows vary {ratio:.1f} times as much as expected. That may be chance, but "
             "intervals allow for it."
         )
 
@@ -117,24 +171,35 @@ def _quality(record: Record) -> Iterator[str]:
         )
     known = [f"{share:.0%} for {name}" for name, share in shares.items() if share is not None]
     if record.data.simulated and known:
-        planner = "`binarycal propose --physical`" if IN_SHELL.get() else "propose_physical"
-        yield (
-            f"Share of the variance that more simulator runs would remove: {', '.join(known)}. "
-            f"The rest needs more physical data, which {planner} can plan."
-        )
+        yield f"Share of the variance that more simulator runs would remove: {', '.join(known)}."
     elif record.data.simulated and not record.has_posterior:
         yield f"{left_out}, so it is too narrow."
+    widths = {name: figures.likelihood_width or 1 for name, figures in record.parameters.items()}
+    if sharper := [name for name, width in widths.items() if width < MUCH_SHARPER]:
+        yield (
+            f"Method 'likelihood' would be up to {1 / min(widths.values()):.2g} times as sharp for "
+            f"{listed(sharper)}, but would be wrong if the simulator is, even where the data "
+            "cannot show it."
+        )
+    if record.tuning:
+        chosen = (
+            f"{symbol} = {', '.join(f'{value:.3g}' for value in np.ravel(values))}"
+            for own in filter(None, record.hyperparameters.values())
+            for symbol, values in (("λ", own.penalty), ("ρ", own.rho), ("φ", own.phi))
+            if values is not None
+        )
+        yield f"The paper's hyperparameters, on the unit cube: {'; '.join(chosen)}."
 
 
 def _beside_noise(p_value: float | None, dispersion: float) -> str:
     if p_value is None:
         return ""
+    test = " The test of misfit takes the gaps from the data, averaged over nearby settings."
     if p_value < MISFIT_LEVEL:
-        return f" That is more than noise would give (p < {MISFIT_LEVEL})."
+        return f"{test} They are more than noise would give (p < {MISFIT_LEVEL})."
     verdict = "seldom gives" if p_value < DOUBT_LEVEL else "could give"
-    figure = "> 0.9" if p_value > 0.9 else f"= {p_value:.2g}"  # Bonferroni's bound is often 1
     noise = "Noise, with the rows' extra scatter," if dispersion > 1 else "Noise alone"
-    return f" {noise} {verdict} as much (p {figure})."
+    return f"{test} {noise} {verdict} as much (p = {p_value:.2g})."
 
 
 def answers_section(
@@ -180,8 +245,7 @@ def joined(sections: Sequence[Section]) -> list[Section]:
 # As plain text, in which the user's own words are made harmless to a terminal.
 
 
-def as_text(record: Record, warnings: bool = True) -> str:
-    section = fit_section(record)
+def with_heading(section: Section, warnings: bool = True) -> str:
     return f"{_wrapped(section.heading)}\n\n{section_text(section, warnings)}"
 
 
@@ -191,10 +255,6 @@ def section_text(section: Section, warnings: bool = True) -> str:
     table = ("   ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
     lines = [*section.remarks, *(caveat_lines(section) if warnings else [])]
     return "\n".join([*table, "", *map(_wrapped, lines)]).rstrip()
-
-
-def warning_lines(record: Record) -> list[str]:
-    return caveat_lines(fit_section(record))
 
 
 def caveat_lines(section: Section) -> list[str]:

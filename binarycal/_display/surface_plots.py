@@ -10,14 +10,17 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from binarycal._answers.questions import read_held, require_estimate
 from binarycal._answers.rivals import Rival, carried, read_rivals
 from binarycal._display.canvas import (
     BLUE,
+    GREEN,
     GREY,
     ORANGE,
     PURPLE,
     ROUND,
     Canvas,
+    Detached,
     Panels,
     colours,
     doubts,
@@ -35,15 +38,25 @@ from binarycal._display.canvas import (
 from binarycal._errors import InputError
 from binarycal._fitting.estimates import LEVEL
 from binarycal._fitting.model import Fitted
-from binarycal._fitting.predictions import Band, at_estimate, calibrated_band, physical_band
+from binarycal._fitting.predictions import (
+    CURVES,
+    Band,
+    Outlook,
+    at_estimate,
+    calibrated_band,
+    physical_band,
+)
 from binarycal._fitting.record import Result, parts
 from binarycal._problem.variables import Box, Variable
 from binarycal._tables.columns import Rows, collapse
+from binarycal._text import check_choice
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 Points = Float[np.ndarray, "points controls"]  # in the user's units
+
+Held = Mapping[str, Any] | None
 
 ON_A_LINE, ON_A_SIDE = 128, 40  # the points at which a curve is drawn, and a map
 MOST_GROUPS, SLICES = 12, 3
@@ -74,6 +87,8 @@ def comparison(
     along: str | None = None,
     by: str | None = None,
     *,
+    at: Held = None,
+    curve: str = "simulator",
     ax: Panels = None,
 ) -> Panels:
     """The physical surface and the calibrated simulator, with bands, along one control.
@@ -82,9 +97,12 @@ def comparison(
         fit: the result of `calibrate` or `load`. With several by name, as for `compare`, the
             plot shows each simulator over the observations.
         along: the control on the horizontal axis. The default is the first.
-        by: the control that differs between panels. Others are held at their middles.
-        ax: one Axes for a fit with one control. Otherwise an array of them, one a slice: three,
-            or two if `by` was observed at only two values. Categories have one for each level.
+        by: the control that differs between panels. Each lies at an observed value, and shows
+            only the observations that were made there.
+        at: values for any other controls. The default is an observed value near the middle.
+        curve: "reality" shows that prediction in the place of the physical surface.
+        ax: one Axes for each panel. There are as many as you give, and by default one for each
+            level of a category, or else up to three.
 
     Returns:
         The axes that were drawn on.
@@ -93,28 +111,36 @@ def comparison(
         >>> ax = bc.plot.comparison(bc.example("putting"))
         >>> ax.figure.savefig("comparison.png")
     """
+    check_choice("curve", curve, CURVES)
     if isinstance(fit, Mapping):
-        return rival_curves(read_rivals(fit), along, by, ax=ax)
+        if curve == "reality":
+            raise InputError("Rivals are drawn as simulators. For reality, give one fit.")
+        return rival_curves(read_rivals(fit), along, by, at=at, ax=ax)
     fitted, record = parts(fit)
-    view, look = _View(fitted, along, by), ("calibrated simulator", ORANGE)
+    view, look = _View(fitted, along, by, at, ax), ("calibrated simulator", ORANGE)
+    if curve == "reality":
+        require_estimate(fitted)
     if has_failed(record):
         look = "simulator (fit failed)", GREY
 
     def curves(x: Points) -> Iterator[_Curve]:
-        yield _Curve(physical_band(fitted, x, LEVEL), "physical", BLUE, -0.15)
+        if curve == "reality":
+            yield _Curve(Outlook.of(fitted).band(curve, x, LEVEL), "reality", GREEN, -0.15)
+        else:
+            yield _Curve(physical_band(fitted, x, LEVEL), "physical", BLUE, -0.15)
         if has_estimate(record):
             yield _Curve(calibrated_band(fitted, x, LEVEL), *look, 0.15, "--")
 
-    guide = [f"Bands are {LEVEL:.0%} intervals."]
-    observed, split = fitted.experiment.physical.inputs, view.shown[1:]
-    exact = all((observed[g.rows][:, split] == g.line[0, split]).all() for g in view.groups)
-    if not (exact or view.held):
-        guide.append("Each observation is shown in the panel nearest to it.")
-    return view.in_panels(ax, curves, doubts(record), guide)
+    return view.in_panels(ax, curves, doubts(record), [])
 
 
 def rival_curves(
-    rivals: list[Rival], along: str | None = None, by: str | None = None, *, ax: Panels = None
+    rivals: list[Rival],
+    along: str | None = None,
+    by: str | None = None,
+    *,
+    at: Held = None,
+    ax: Panels = None,
 ) -> Panels:
     """Rival simulators, over the observations that they share."""
     first, count = rivals[0].fitted, len(rivals)
@@ -128,19 +154,25 @@ def rival_curves(
             yield _Curve(calibrated_band(fitted, own, LEVEL), label, colour, shift, dashes)
 
     facts = dict.fromkeys(line for rival in rivals for line in notes(rival.record))
-    guide = [f"Each simulator is calibrated. Bands are {LEVEL:.0%} intervals."]
-    return _View(first, along, by).in_panels(ax, curves, [*facts], guide)
+    guide = ["Each simulator is calibrated."]
+    return _View(first, along, by, at, ax).in_panels(ax, curves, [*facts], guide)
 
 
 def data(
-    fit: Result, along: str | None = None, by: str | None = None, *, ax: Panels = None
+    fit: Result,
+    along: str | None = None,
+    by: str | None = None,
+    *,
+    at: Held = None,
+    ax: Panels = None,
 ) -> Panels:
     """The physical data with their fitted surface: curves, or a map of two controls.
 
     Args:
         fit: the result of `calibrate` or `load`.
         along: the control on the horizontal axis. The default is the first.
-        by: the one on a map's vertical axis. Any others are held at the middle of their ranges.
+        by: the one on a map's vertical axis.
+        at: values for any other controls. The default is an observed value near the middle.
         ax: one Axes.
 
     Returns:
@@ -150,9 +182,11 @@ def data(
         >>> ax = bc.plot.data(bc.example("putting"), along="distance")
     """
     fitted, record = parts(fit)
-    view, canvas = _View(fitted, along, by), Canvas(ax)
+    view, canvas = _View(fitted, along, by, at), Canvas(ax)
     draw = _data_map if view.is_map else _data_curves
-    return canvas.finish(notes(record) + view.facts, [draw(canvas.axes[0], fitted, view)])
+    return canvas.finish(
+        notes(record) + view.facts, [draw(canvas.axes[0], fitted, view)], not view.is_map
+    )
 
 
 def _data_curves(ax: "Axes", fitted: Fitted, view: "_View") -> str:
@@ -161,18 +195,21 @@ def _data_curves(ax: "Axes", fitted: Fitted, view: "_View") -> str:
         view.draw_curve(ax, curve)
         view.draw_observed(ax, group, curve.colour if group.label else None, curve.shift)
     rows = fitted.experiment.physical
-    if _is_binary(fitted, rows) and len(rows.trials) <= MOST_IN_A_RUG and len(curves) == 1:
+    if _is_binary(fitted, rows) and len(rows.trials) <= MOST_IN_A_RUG and view.groups[0].rows.all():
         x = drawn_at(view.along, rows.inputs[:, view.shown[0]])
         ax.plot(x, rows.outcomes, "|", color=GREY, alpha=0.6, label="single outcomes")
     set_label(ax, "y", quantity(fitted))
-    return f"The band and the bars are {LEVEL:.0%} intervals."
+    return view.guide
 
 
 def _data_map(ax: "Axes", fitted: Fitted, view: "_View") -> str:
     from matplotlib.ticker import MaxNLocator
 
     surface = physical_band(fitted, view.plane(), LEVEL)[0]
-    rows = _projected(fitted.experiment.physical, view.shown)
+    there = view.as_held.any()
+    rows = _projected(
+        fitted.experiment.physical, view.shown, view.as_held if there else slice(None)
+    )
     if crowded := len(rows.trials) > MOST_ON_A_MAP:
         cells = np.clip(view.box.to_unit(rows.inputs) * CELLS_A_SIDE, 0, CELLS_A_SIDE - 1)
         rows = _pooled(rows, view.box, cells.astype(int) @ [CELLS_A_SIDE, 1])
@@ -191,18 +228,24 @@ def _data_map(ax: "Axes", fitted: Fitted, view: "_View") -> str:
     if _is_binary(fitted, rows):
         words = "Dark points are successes and light ones failures, over the fitted surface"
     words += "; neighbours are pooled." if crowded else "."
-    return words + " They are shown whatever their other controls." * bool(view.held)
+    return words + " They are shown whatever their other controls." * (not there)
 
 
 def discrepancy(
-    fit: Result, along: str | None = None, by: str | None = None, *, ax: Panels = None
+    fit: Result,
+    along: str | None = None,
+    by: str | None = None,
+    *,
+    at: Held = None,
+    ax: Panels = None,
 ) -> Panels:
     """The physical surface less the simulator at the estimate: a curve, or else a map.
 
     Args:
         fit: the result of `calibrate` or `load`.
         along: the control on the horizontal axis. The default is the first.
-        by: the one on a map's vertical axis. Any others are held at the middle of their ranges.
+        by: the one on a map's vertical axis.
+        at: values for any other controls. The default is an observed value near the middle.
         ax: one Axes.
 
     Returns:
@@ -214,7 +257,7 @@ def discrepancy(
     from matplotlib.ticker import MaxNLocator
 
     fitted, record = parts(fit)
-    view = _View(fitted, along, by)
+    view = _View(fitted, along, by, at)
     if not has_estimate(record):
         raise InputError("The fit failed, so there is no estimate at which to take a discrepancy.")
     label, interval = f"gap in {quantity(fitted)}", f"pointwise {LEVEL:.0%} interval"
@@ -230,14 +273,14 @@ def discrepancy(
             axes.contour(*view.mesh(clearance), [0], colors="black", linewidths=0.6)
             words = f"In hatched areas, the {interval} leaves out zero."
     else:
-        curves, canvas = view.together(functools.partial(_gap, fitted), PURPLE), Canvas(ax)
+        curves, canvas = view.together(functools.partial(_gap, fitted), PURPLE, "gap"), Canvas(ax)
         axes, words = canvas.axes[0], f"The band is a {interval}."
         for curve in curves:
             view.draw_curve(axes, curve)
         axes.axhline(0, color=GREY, linewidth=0.8, zorder=1)
         set_label(axes, "y", label)
     guide = ["Physical less simulator, at the estimate.", words]
-    return canvas.finish(doubts(record) + view.facts, guide)
+    return canvas.finish(doubts(record) + view.facts, guide, not view.is_map)
 
 
 def _gap(fitted: Fitted, x: Points) -> Band:
@@ -259,39 +302,76 @@ def quantity(fitted: Fitted) -> str:
 
 
 class _View:
-    """The control along a plot, and those that split it. The others are held at their middles."""
+    """The control along a plot, and those that split it into lines. The others are held."""
 
-    def __init__(self, fitted: Fitted, along: str | None, by: str | None) -> None:
-        inputs, box = fitted.experiment.inputs, fitted.experiment.controls
-        self._fitted, self.shown = fitted, _shown(box, along, by)
-        self.box = inputs.among(self.shown)
+    def __init__(
+        self, fitted: Fitted, along: str | None, by: str | None, at: Held, ax: Panels = None
+    ) -> None:
+        inputs, box, at = (
+            fitted.experiment.inputs,
+            fitted.experiment.controls,
+            {} if at is None else at,
+        )
+        self._fitted, self.shown = (
+            fitted,
+            _shown(box, along, by, at if isinstance(at, Mapping) else ()),
+        )
+        self.box, observed = inputs.among(self.shown), fitted.experiment.physical.inputs
         self.along, *split = self.box.variables
-        smooth = all(v.is_ordered and v.zero is None for v in self.box.variables)
-        self.is_map = len(split) == 1 and smooth
-        self._middle = box.place(np.array([(1 + (v.zero or 0)) / 2 for v in box.variables]))
+        few = [
+            v.zero is not None or v.step >= 1 / MOST_GROUPS or not v.is_ordered
+            for v in self.box.variables
+        ]
+        self.is_map = len(split) == 1 and not any(few)
+
+        rest = [i for i, v in enumerate(box.variables) if i not in self.shown and v.varies]
+        self._middle = box.place(np.zeros(len(box)))
+        self._middle[rest] = [_middle(box.variables[i], observed[:, i]) for i in rest]
+        given = read_held(inputs.among(rest), at, each=False)
+        self._middle[[i for i in rest if box.names[i] in at]] = given
+        self.as_held = np.isclose(observed[:, rest], self._middle[rest], rtol=1e-9, atol=0).all(
+            axis=1
+        )
+        held = inputs.among(rest).describe(self._middle[rest])
+        self.facts = [f"Held: {held}."] * bool(held)
+
         self._path = np.append([0.0] * (self.along.zero is not None), self.along.path(ON_A_LINE))
-        self.groups = [*itertools.islice(self._groups(), MOST_GROUPS)]
+        columns = observed[:, self.shown[1:]].T
+        count = math.prod(len(np.unique(column)) for column in columns)
+        given_axes = ax is not None and not isinstance(ax, Detached)
+        wanted = np.size(ax) if given_axes else SLICES
+        if isinstance(ax, Detached) and count <= MOST_GROUPS:  # a report has room for all
+            wanted = count
+        values = itertools.product(
+            *(_slices(v, c, wanted) for v, c in zip(split, columns, strict=True))
+        )
+        self.groups = [
+            *map(self._group, itertools.islice(values, wanted if given_axes else MOST_GROUPS))
+        ]
+        if len(self.groups) < count and not split[0].is_ordered:
+            self.facts.append(f"The first {len(self.groups)} of {count} groups are shown.")
 
-        rest = [i for i in range(len(box)) if i not in self.shown]
-        self.held = inputs.among(rest).describe(self._middle[rest])
-        self.facts = [f"Held at the middle: {self.held}."] * bool(self.held)
-        count = math.prod(len(v.path(ON_A_LINE)) for v in split if not v.is_ordered)
-        if count > MOST_GROUPS:
-            self.facts.append(f"The first {MOST_GROUPS} of {count} groups are shown.")
+    def _group(self, point: Sequence[float]) -> _Group:
+        pairs = zip(self.box.variables[1:], point, strict=True)
+        label = ", ".join(f"{shortened(v.name)} = {v.text(at)}" for v, at in pairs)
+        there = (self._fitted.experiment.physical.inputs[:, self.shown[1:]] == point).all(axis=1)
+        return _Group(label, self._points(self._path, *point), there & self.as_held)
 
-    def _groups(self) -> Iterator[_Group]:
-        """One for each level of a category, or for a few values of another control."""
-        split, observed = self.box.variables[1:], self._fitted.experiment.physical.inputs
-        choices, nearest = [], observed[:, self.shown[1:]]
-        for variable, column in zip(split, nearest.T, strict=True):
-            choices.append(values := _slices(variable, column))
-            one = Box((variable,))
-            gaps = one.to_unit(column[:, None])[:, None] - one.to_unit(values[:, None])
-            column[:] = values[np.abs(gaps).sum(axis=2).argmin(axis=1)]
-        for point in itertools.product(*choices):
-            pairs = zip(split, point, strict=True)
-            label = ", ".join(f"{shortened(v.name)} = {v.text(at)}" for v, at in pairs)
-            yield _Group(label, self._points(self._path, *point), (nearest == point).all(axis=1))
+    def _shows(self, group: _Group) -> bool:
+        """A line through scattered settings meets one of them, which would show nothing."""
+        trials = self._fitted.experiment.physical.trials
+        return bool(group.rows.sum() > (len(trials) > MOST_GROUPS * len(self.groups)))
+
+    @property
+    def guide(self) -> str:
+        """For lines with their observations."""
+        if not any(map(self._shows, self.groups)):
+            return "No observations are drawn, since they were made at other settings than these."
+        others = not np.any([group.rows for group in self.groups], axis=0).all()
+        return (
+            f"Bars are {LEVEL:.0%} intervals."
+            + others * " Observations at other settings are not drawn."
+        )
 
     def _points(self, *shown: Any) -> Points:
         """With these values for the controls that are shown."""
@@ -323,16 +403,15 @@ class _View:
     ) -> Panels:
         """A panel for each group, with the `curves` along its line, and its observations."""
         found = [[*curves(group.line)] for group in self.groups]  # so an error leaves no figure
-        canvas = Canvas(ax, len(found))
+        canvas = Canvas(ax, len(found), spare=True)
         for axes, group, own in zip(canvas.axes, self.groups, found, strict=True):
             for curve in own:
                 self.draw_curve(axes, curve)
-            if not self.held:  # or the points would average over controls that the curves hold
-                self.draw_observed(axes, group)
+            self.draw_observed(axes, group)
             if group.label:
                 set_title(axes, group.label)
         canvas.share_y(quantity(self._fitted))
-        return canvas.finish(facts + self.facts, guide)
+        return canvas.finish(facts + self.facts, [*guide, self.guide], bands=True)
 
     def draw_curve(self, ax: "Axes", curve: _Curve) -> None:
         """A line in a band; but bars at levels and at a zero, where nothing lies between values."""
@@ -354,7 +433,7 @@ class _View:
     ) -> None:
         """Shares or rates with their intervals, pooled where they are too many or too noisy."""
         fitted, along, keep, label = self._fitted, self.along, group.rows, "observed"
-        if not keep.any():
+        if not self._shows(group):
             return
         rows = _projected(fitted.experiment.physical, self.shown[:1], keep)
         binomial = not fitted.settings.outcome_family.has_exposure
@@ -385,10 +464,13 @@ class _View:
         set_label(key.ax, "y", label)
 
 
-def _shown(box: Box, along: str | None, by: str | None) -> list[int]:
+def _shown(box: Box, along: str | None, by: str | None, held: Iterable[str]) -> list[int]:
     """The control along the plot, and then those that split it: `by`, or else every category."""
     kinds = dict(enumerate(box.variables))
-    varying = sorted((i for i in kinds if kinds[i].varies), key=lambda i: not kinds[i].is_ordered)
+    varying = sorted(
+        (i for i in kinds if kinds[i].varies and kinds[i].name not in held),
+        key=lambda i: not kinds[i].is_ordered,
+    )
     first = None if along is None else index_of(box, along, "control")
     second = None if by is None else index_of(box, by, "control")
     if by is not None and (along == by or len(varying) < 2):
@@ -401,14 +483,25 @@ def _shown(box: Box, along: str | None, by: str | None) -> list[int]:
     return [first, *([i for i in others if not kinds[i].is_ordered] or others[:1])]
 
 
-def _slices(variable: Variable, observed: Float[np.ndarray, " rows"]) -> Float[np.ndarray, " n"]:
-    """Every level; observed values if they are few; or else the middles of equal parts."""
+def _slices(variable: Variable, observed: Float[np.ndarray, " rows"], count: int) -> np.ndarray:
+    """Every level, or else `count` observed values."""
     if not variable.is_ordered:
         return variable.path(ON_A_LINE)
-    values = np.unique(observed[np.abs(variable.position(observed) - 0.5) <= 0.5])
-    if 2 <= len(values) <= 3 * SLICES:
-        return values[np.unique(np.linspace(0, len(values) - 1, SLICES).astype(int))]
-    return np.unique(variable.at((np.arange(SLICES) + 0.5) / SLICES))
+    values = np.unique(observed)
+    if len(values) < count:
+        return values
+    ends = (
+        0.5 / count * (len(values) > MOST_GROUPS or count == 1)
+    )  # among many, the outermost are odd
+    return values[np.round(np.linspace(ends, 1 - ends, count) * (len(values) - 1)).astype(int)]
+
+
+def _middle(variable: Variable, observed: Float[np.ndarray, " rows"]) -> float:
+    """The observed value nearest to the middle of the range; or that itself, among many."""
+    values, middle = np.unique(observed), variable.place(np.array((1 + (variable.zero or 0)) / 2))
+    if len(values) > MOST_GROUPS and values[0] < middle < values[-1]:
+        return float(middle)
+    return values[abs(variable.position(values) - variable.position(middle)).argmin()]
 
 
 def _projected(rows: Rows, columns: list[int], keep: np.ndarray | slice = slice(None)) -> Rows:

@@ -53,7 +53,7 @@ class Estimates(NamedTuple):
         """With no draws, it is normal on each modelled scale, and cut off at the range."""
         if self.draws.size:
             draws = self.draws.reshape(-1, len(box))
-            sd, ends = box.from_unit(draws).std(axis=0, ddof=1), interval_ends(draws, level)
+            sd, ends = sd_of(box.from_unit(draws)), interval_ends(draws, level)
         else:
             on_cube = np.sqrt(np.diag(self.covariance))
             half = NormalDist().inv_cdf((1 + level) / 2) * on_cube
@@ -77,6 +77,12 @@ def estimates_from(
         estimate = flat[np.argmin(np.sum((flat - estimate) ** 2, axis=1))]
     covariance = np.atleast_2d(np.cov(box.snapped(flat).T))
     return Estimates(estimate, covariance, draws, log_density), modes
+
+
+def sd_of(values: Float[np.ndarray, "draws *each"]) -> Any:
+    """Also of values whose squares would overflow, or vanish."""
+    unit = np.ldexp(1.0, np.frexp(abs(values).max(axis=0))[1] - 1)
+    return unit * (values / unit).std(axis=0, ddof=1)
 
 
 def interval_ends(draws: Draws, level: float = LEVEL) -> Float[np.ndarray, "2 parameters"]:

@@ -75,11 +75,11 @@ def observations(experiment: Experiment, unit: float, size: int | None = None) -
         clusters=clusters,
         # Too few rows to learn how their outcomes depend on each other are taken at the worst.
         copies=1 if clusters or experiment.linked else experiment.inputs.outcomes,
-        links=_links(experiment, len(data)),
+        links=_links(experiment, len(data), size),
     )
 
 
-def _links(experiment: Experiment, size: int) -> Links | None:
+def _links(experiment: Experiment, size: int, chains: int | None = None) -> Links | None:
     """Clusters allow for any dependence, and so take their place."""
     rows, linked = experiment.physical, experiment.linked
     if linked is None or rows.clusters is not None:
@@ -88,7 +88,7 @@ def _links(experiment: Experiment, size: int) -> Links | None:
         np.pad(each(rows.inputs), (0, size - len(rows.trials)))
         for each in (linked.chains, linked.places)
     )
-    chains = max(size // 4, 2 ** int(chain.max()).bit_length())
+    chains = chains or max(size // 4, 2 ** int(chain.max()).bit_length())
     return Links(chain, place if linked.direction else None, chains)  # type: ignore[arg-type]
 
 
@@ -527,6 +527,16 @@ def spread_left(fitted: Fitted, diagnosis: Diagnosis) -> Float[np.ndarray, " par
     if diagnosis.modes:
         return diagnosis.modes[0].draws.std(axis=0) / diagnosis.prior_sd
     return np.sqrt(np.diag(fitted.covariance)) / diagnosis.prior_sd
+
+
+def emulator_shares(fitted: Fitted, diagnosis: Diagnosis) -> Float[np.ndarray, " parameters"]:
+    """Of each variance, what an exact simulator would remove. It adds nothing to the prior."""
+    solution: Any = diagnosis.solution
+    share, of_prior = (
+        solution.summary.emulator_share,
+        spread_left(fitted, diagnosis).clip(0, 1) ** 2,
+    )
+    return share * (1 - of_prior) / (1 - of_prior * share + 1e-12)
 
 
 def undetermined(fitted: Fitted, diagnosis: Diagnosis) -> Bool[np.ndarray, " parameters"]:

@@ -15,9 +15,11 @@ from binarycal._fitting.functions import emulator_calls
 from binarycal._fitting.held_out import held_out
 from binarycal._fitting.model import (
     Diagnosis,
+    Direct,
     Fitted,
     Route,
     direct,
+    emulator_shares,
     method_of,
     runs,
     undetermined,
@@ -40,7 +42,12 @@ from binarycal._fitting.record import (
 from binarycal._fitting.run_warnings import run_warnings
 from binarycal._fitting.solving import Solver
 from binarycal._fitting.tabulation import why_tabulate
-from binarycal._fitting.warnings import data_warnings, fit_warnings, table_warnings
+from binarycal._fitting.warnings import (
+    data_warnings,
+    fit_warnings,
+    likelihood_widths,
+    table_warnings,
+)
 from binarycal._limits import MAX_EXACT_ROWS, check_count, check_size
 from binarycal._problem.experiment import Experiment
 from binarycal._problem.function import (
@@ -60,7 +67,7 @@ from binarycal._text import listed, option
 from binarycal.core.emulators import Emulated
 from binarycal.core.engine import METHODS, Solution
 from binarycal.core.laplace import Surface
-from binarycal.core.likelihoods import rate_unit
+from binarycal.core.likelihoods import FAMILIES, rate_unit
 from binarycal.core.network import Network
 from binarycal.core.paper import PaperSolution, Tuning
 from binarycal.core.priors import Prior
@@ -118,22 +125,18 @@ def fit_experiment(
             raise InputError("tuning takes a binarycal.Tuning, and only with method='paper'.")
         check_tuning(options.tuning, experiment.inputs)
     check_tables(experiment, options)
-    constraint, rows = experiment.constraint, experiment.physical
+    constraint = experiment.constraint
     settings = Settings.among(vars(options) | {"constraint": constraint and constraint.text})
     method = method_of(experiment, settings, options.tuning, brief)
     stated = read_priors(options.priors, experiment.parameters, constraint)
     prior = Prior(domain_of(experiment.inputs, constraint, options.dtype), stated.tables())
     earlier = simulator if isinstance(simulator, Fitted) else None
-    own_unit = float(rate_unit(method.likelihood, rows.outcomes, rows.trials))
-    unit = earlier.unit if earlier else own_unit
+    unit = earlier.unit if earlier else _unit(experiment, settings)
     solver = Solver(experiment, options, unit, stated, prior)
     exact, reason, jumps = None, None, []
     with emulator_calls() as calls:
         if callable(simulator):
-            function = Function(simulator, experiment.inputs, options.family, dtype=options.dtype)
-            with computing():
-                jumps = _checked(function, experiment, settings, unit)
-                exact = direct(function, experiment, settings, unit)
+            exact, jumps = prepared(simulator, experiment, settings)
     with computing():
         if exact and (reason := why_tabulate(exact, method, solver.data)):
             with progress(f"Emulating the function, since {reason}", options.progress):
@@ -182,18 +185,28 @@ def fit_experiment(
     )
 
 
-def _checked(
-    function: Function, experiment: Experiment, settings: Settings, unit: float
-) -> list[str]:
-    """Refuse a faulty function, and name the controls in which it jumps where the measure looks."""
+def _unit(experiment: Experiment, settings: Settings) -> float:
+    rows = experiment.physical
+    return float(rate_unit(FAMILIES[settings.family], rows.outcomes, rows.trials))
+
+
+def prepared(
+    given: Callable[..., Any], experiment: Experiment, settings: Settings
+) -> tuple[Direct, list[str]]:
+    """The user's function, once checked; and the controls in which it jumps within the measure."""
+    function = Function(given, experiment.inputs, settings.family, dtype=settings.dtype)
     x, theta = probe_points(experiment.inputs, experiment.constraint)
-    observed = experiment.physical.inputs
-    if weighs_rows(settings):
+    observed, unit = experiment.physical.inputs, _unit(experiment, settings)
+    if only_rows := weighs_rows(settings):
         x = observed[np.linspace(0, len(observed) - 1, len(x)).astype(int)]
-    function.check(x, theta)
-    if linked := experiment.linked:
-        linked.check_function(experiment.controls, observed, function.table(observed, theta[1:5]))
-    return [] if weighs_rows(settings) else jumping_controls(function, observed, theta[1:], unit)
+    with computing():
+        function.check(x, theta)
+        if linked := experiment.linked:
+            linked.check_function(
+                experiment.controls, observed, function.table(observed, theta[1:5])
+            )
+        jumps = [] if only_rows else jumping_controls(function, observed, theta[1:], unit)
+        return direct(function, experiment, settings, unit), jumps
 
 
 def assess(fitted: Fitted, diagnosis: Diagnosis) -> Record:
@@ -204,11 +217,18 @@ def assess(fitted: Fitted, diagnosis: Diagnosis) -> Record:
     if isinstance(solution, PaperSolution):  # the same figure as the best minimum's, to the bit
         distance = float(minima.value[0] ** 0.5)
     elif fitted.draws.size:
-        shares = np.asarray(solution.summary.emulator_share)
+        shares = emulator_shares(fitted, diagnosis)
         distance = distances(fitted, fitted.estimate[None], solution.distance)[0] / fitted.unit
-    columns = *fitted.figures(LEVEL), ~undetermined(fitted, diagnosis), shares
+    logs = np.array([np.log(v.high / v.low) if v.log else np.nan for v in box.variables])
+    factors = np.exp(np.minimum(logs * np.sqrt(np.diag(fitted.covariance)), logs))
+    firm, widths = ~undetermined(fitted, diagnosis), likelihood_widths(fitted, diagnosis)
+    columns = *fitted.figures(LEVEL), firm, shares, factors, widths
     diagnostics = _diagnostics(fitted, solution)
     rows, inputs, held = experiment.simulated, experiment.inputs, held_out(fitted)
+    surfaces = {
+        "physical": _hyperparameters(fitted.eta, diagnosis.physical, experiment.physical),
+        "emulator": _hyperparameters(fitted.emulator, diagnosis.runs, rows),
+    }
     record = Record(
         fitted.settings.method,
         {name: Parameter(*row) for name, *row in zip(box.names, *columns, strict=True)},
@@ -230,23 +250,19 @@ def assess(fitted: Fitted, diagnosis: Diagnosis) -> Record:
             _table(experiment.physical, diagnosis.physical),
             _table(rows, diagnosis.runs) if rows and diagnosis.runs else None,
         ),
-        Stated(
-            **vars(fitted.settings),
-            controls=inputs.stated(inputs.x_columns),
-            parameters=inputs.stated(inputs.theta_columns),
-            priors=diagnosis.priors,
-        ),
-        {"physical": _hyperparameters(fitted.eta), "emulator": _hyperparameters(fitted.emulator)},
-        _versions(),
+        Stated.of(fitted.settings, inputs, diagnosis.priors),
+        surfaces,
+        versions(),
         diagnosis.route,
         held and held.figures(box),
+        _tuning(surfaces),
     )
     # As plain numbers, just as after saving and loading.
     return from_json(plain(dataclasses.asdict(record)))
 
 
 @functools.cache
-def _versions() -> dict[str, str]:
+def versions() -> dict[str, str]:
     return {name: version(name) for name in ("binarycal", "jax", "numpy")}
 
 
@@ -282,12 +298,35 @@ def _table(rows: Rows, fitted: FittedTable) -> TableSize:
     )
 
 
-def _hyperparameters(surface: object) -> Hyperparameters | None:
+def _hyperparameters(
+    surface: object, table: FittedTable | None, rows: Rows | None
+) -> Hyperparameters | None:
     if isinstance(surface, Network):
         prior_sd = np.asarray(surface.prior_sd).tolist()
         return Hyperparameters(None, None, None, None, "network", prior_sd)
-    if not isinstance(surface, Surface):
+    if not isinstance(surface, Surface) or rows is None:
         return None
     scales = surface.kernel.lengthscale, surface.kernel.amplitude, surface.intercept
     lengthscale, amplitude, mean = (np.asarray(scale).tolist() for scale in scales)
-    return Hyperparameters(lengthscale, amplitude, mean, len(surface.centres))
+    found = Hyperparameters(
+        lengthscale, amplitude, mean, min(len(surface.centres), len(rows.trials))
+    )
+    if table is None or (choice := table.checks.choice) is None:
+        return found
+    grids = {"lengthscale": choice.lengthscales, "penalty": choice.penalties, "loss": choice.losses}
+    found, scale = dataclasses.replace(found, cross_validation=grids), np.asarray(lengthscale)
+    if choice.penalties is None:
+        return dataclasses.replace(found, phi=(0.5 / scale**2).tolist())
+    penalty = choice.penalties[choice.best[1]]
+    return dataclasses.replace(found, penalty=penalty, rho=(2**0.5 * scale).tolist())
+
+
+def _tuning(surfaces: dict[str, Hyperparameters | None]) -> dict[str, Any] | None:
+    """A lengthscale for each input is a grid of one."""
+    found: dict[str, Any] = {}
+    for name, own in surfaces.items():
+        if own and own.cross_validation:
+            scale = own.lengthscale
+            found[f"{name}_lengthscale"] = [scale] if isinstance(scale, list) else scale
+            found |= {"penalty": own.penalty} if own.penalty else {}
+    return found or None

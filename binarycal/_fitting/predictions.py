@@ -40,7 +40,7 @@ DRAWS, MORE_DRAWS, TAIL_DRAWS = 1024, 4096, 12  # the second, if fewer would lie
 POINTS, BLOCK = 128, 64  # values of x, and of θ, in one call of a program
 ANCHORS = 128  # across the controls' ranges, at which an emulator's error is drawn exactly
 MOST_VALUES = 2**22  # of the simulator at the table's settings, at a time
-PROFILE_SCREENED, PROFILE_BLOCK = 64, 8  # points for each value; values in one call
+PROFILE_SCREENED, PROFILE_BLOCK = 256, 8  # points for each value; values in one call
 SOBOL_POINTS = 2048
 
 
@@ -222,10 +222,14 @@ def least_distances(
         loss=fitted.distance,
         simulator=fitted.simulator.on_cube(),
         domain=fitted.domain(),
-        screened=fitted.admitted(np.vstack([fitted.best, sobol_points(PROFILE_SCREENED, dim)])),
         pinned=np.arange(dim) == index,
     )
-    squares = in_blocks(least, PROFILE_BLOCK, grid)
+    screened = fitted.admitted(np.vstack([fitted.best, sobol_points(PROFILE_SCREENED, dim)]))
+    first, ends = in_blocks(functools.partial(least, screened=screened), PROFILE_BLOCK, grid)
+    # A valley that was found at one value may have been missed at the next.
+    screened[-len(ends) :] = ends[:PROFILE_SCREENED]
+    again, _ = in_blocks(functools.partial(least, screened=screened), PROFILE_BLOCK, grid)
+    squares = np.minimum(first, again)
     return fitted.unit * np.sqrt(np.where(np.isfinite(squares), squares, np.nan))
 
 

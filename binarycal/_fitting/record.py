@@ -13,6 +13,7 @@ import numpy as np
 from binarycal._errors import InputError
 from binarycal._fitting.model import Fitted, Notice, Route
 from binarycal._problem.options import Settings
+from binarycal._problem.variables import Inputs
 from binarycal.core.engine import METHODS
 
 Point = dict[str, float]
@@ -26,6 +27,8 @@ class Parameter:
     upper: float | None
     determined: bool
     emulator_share: float | None
+    sd_factor: float | None = None  # on a log scale: exp of the logarithm's SD
+    likelihood_width: float | None = None  # that method's over ours, if the simulator fits
 
 
 @dataclass(frozen=True)
@@ -75,6 +78,11 @@ class Stated(Settings):
     parameters: dict[str, Any]
     priors: dict[str, str]
 
+    @classmethod
+    def of(cls, settings: Settings, inputs: Inputs, priors: dict[str, str]) -> "Stated":
+        x, theta = inputs.stated(inputs.x_columns), inputs.stated(inputs.theta_columns)
+        return cls(**vars(settings), controls=x, parameters=theta, priors=priors)
+
 
 @dataclass(frozen=True)
 class Hyperparameters:
@@ -84,6 +92,11 @@ class Hyperparameters:
     centres: int | None
     kind: str = "gp"
     prior_sd: list[float] | None = None  # of a network's weights: from each input, then each layer
+    # For the paper's method: its λ, ρ and φ, and the grids that they came from, with their losses.
+    penalty: float | None = None
+    rho: float | list[float] | None = None
+    phi: float | list[float] | None = None
+    cross_validation: dict[str, Any] | None = None
 
 
 @dataclass(frozen=True)
@@ -119,6 +132,7 @@ class Record:
     versions: dict[str, str]
     function: Route | None = None
     emulator_check: EmulatorCheck | None = None
+    tuning: dict[str, Any] | None = None  # the keywords of a `Tuning` that fixes what it chose
     note: str | None = None  # from a built-in example
     failed_runs: list[FailedRun] | None = None  # from the sequential loop
     reused: str | None = None  # what an earlier result lent: its "emulator", or only its "runs"
@@ -157,7 +171,7 @@ def to_json(record: Record) -> dict[str, Any]:
     document = plain(dataclasses.asdict(record))
     document["warnings"] = [warning.shown() for warning in record.warnings]
     document |= document.pop("saved") or {}
-    absent = [key for key in ("note", "failed_runs", "reused") if document[key] is None]
+    absent = [key for key in ("tuning", "note", "failed_runs", "reused") if document[key] is None]
     return {key: value for key, value in document.items() if key not in absent}
 
 

@@ -13,9 +13,16 @@ import numpy as np
 from jaxtyping import Float
 
 from binarycal._choices import DOUBT_LEVEL, MISFIT_LEVEL
-from binarycal._fitting.estimates import interval_ends
+from binarycal._fitting.estimates import LEVEL, interval_ends, sd_of
 from binarycal._fitting.failures import failed_regions
-from binarycal._fitting.model import UNDETERMINED, Diagnosis, Fitted, Notice, spread_left
+from binarycal._fitting.model import (
+    UNDETERMINED,
+    Diagnosis,
+    Fitted,
+    Notice,
+    emulator_shares,
+    spread_left,
+)
 from binarycal._fitting.record import Diagnostics
 from binarycal._fitting.refinement import LOST_FREEDOM, MINOR_SHARE, emulator_share
 from binarycal._fitting.run_warnings import NEGLIGIBLE_SHARE, misses_detail
@@ -95,7 +102,7 @@ def _solver(diagnostics: Diagnostics) -> Iterator[Notice]:
 
 def _undetermined(fitted: Fitted, diagnosis: Diagnosis) -> Iterator[Notice]:
     box, loose = fitted.experiment.parameters, spread_left(fitted, diagnosis) >= UNDETERMINED
-    as_target = loose & (loose.any() and _likelihood_would_determine(diagnosis))
+    as_target = loose & (loose.any() and likelihood_widths(fitted, diagnosis) < UNDETERMINED)
     if as_target.any():
         yield Notice(
             "not_determined",
@@ -111,14 +118,15 @@ def _undetermined(fitted: Fitted, diagnosis: Diagnosis) -> Iterator[Notice]:
         )
 
 
-def _likelihood_would_determine(diagnosis: Diagnosis) -> np.ndarray | bool:
-    """Whether, with no sign of misfit, the Fisher information at θ̂ is far the greater."""
+def likelihood_widths(fitted: Fitted, diagnosis: Diagnosis) -> Float[np.ndarray, " parameters"]:
+    """That method's SDs over ours, from the Fisher information at θ̂. NaN if there is a misfit."""
     solution = diagnosis.solution
     if (
         not isinstance(solution, PosteriorSolution)
-        or solution.term.misfit_test.p_value < DOUBT_LEVEL
+        or not solution.term.misfit_test.p_value >= DOUBT_LEVEL
+        or fitted.method.trusts_simulator
     ):
-        return False
+        return np.full(len(fitted.estimate), np.nan)
     term: Any = solution.term
     slope, error = term.tangent.slope, term.tangent.error
     variance = term.loss.likelihood.variance(term.tangent.mean).clip(1e-12)
@@ -131,7 +139,7 @@ def _likelihood_would_determine(diagnosis: Diagnosis) -> np.ndarray | bool:
         np.diag(np.linalg.inv(information + np.diag(diagnosis.prior_sd**-2.0)))
         for information in (fisher, term.information)
     )
-    return trusting < UNDETERMINED**2 * own
+    return np.sqrt(abs(trusting / own))
 
 
 def _paper(fitted: Fitted, solution: PaperSolution) -> Iterator[Notice]:
@@ -172,11 +180,12 @@ def _ridge(fitted: Fitted, diagnosis: Diagnosis, solution: PosteriorSolution) ->
     box, draws = fitted.experiment.parameters, diagnosis.modes[0].draws / diagnosis.prior_sd
     if len(box) < 2 or not draws.std(axis=0).all():
         return
+    named = _best_combination(box, diagnosis.modes[0].draws, diagnosis.prior_sd)
     if len(diagnosis.modes) == 1 and not solution.summary.mean_fits:
         yield Notice(
             "combination_not_determined",
             "The posterior is a curved ridge: the data determine only combinations of the "
-            "parameters. The estimate is one central point on it, so use the joint draws.",
+            f"parameters.{named} The estimate is one central point on it, so use the joint draws.",
         )
         return
     thinness = np.linalg.eigvalsh(np.corrcoef(draws.T))[0]
@@ -192,8 +201,43 @@ def _ridge(fitted: Fitted, diagnosis: Diagnosis, solution: PosteriorSolution) ->
         yield Notice(
             "combination_not_determined",
             f"Raising {rising}{against} hardly changes the fit. The data "
-            "determine only a combination of them: use the joint draws, or fix one from elsewhere.",
+            f"determine only a combination of them.{named} Use the joint draws, or fix one from "
+            "elsewhere.",
         )
+    elif named and (spread_left(fitted, diagnosis) >= UNDETERMINED).all():
+        yield Notice("combination_not_determined", f"Only a combination is determined.{named}")
+
+
+def _best_combination(box: Box, draws: Float[np.ndarray, "draws dim"], prior_sd: np.ndarray) -> str:
+    """Words for the draws' thinnest direction, as a formula for `derive`, if it is determined."""
+    variances, axes = np.linalg.eigh(np.cov((draws / prior_sd).T))
+    if variances[0] > UNDETERMINED**2:
+        return ""
+    logs, values = np.array([v.log for v in box.variables]), box.from_unit(draws)
+    values = np.where(logs, np.log(np.where(logs, values, 1)), values)
+    best = axes[:, 0] / prior_sd * draws.std(axis=0) / (sd_of(values) + 1e-300)
+    best /= best[abs(axes[:, 0]).argmax()]
+
+    def serves(weights: np.ndarray) -> bool:
+        return bool(sd_of(values @ weights) <= 1.1 * sd_of(values @ best))
+
+    weights = best
+    for index in np.argsort(abs(axes[:, 0]))[:-1]:  # as few terms as serve, and as few digits
+        weights = fewer if serves(fewer := weights * (np.arange(len(box)) != index)) else weights
+    rounded = (np.array([float(f"{w:.{digits}g}") for w in weights]) for digits in range(2, 18))
+    weights, is_product = next(filter(serves, rounded)), logs[weights != 0].all()
+    terms = []
+    for index in sorted(np.flatnonzero(weights), key=lambda index: weights[index] != 1):
+        name, weight = box.names[index], f"{weights[index]:.15g}"
+        name = name if name.isidentifier() else quoted(name)
+        plain = f"log({name})" if logs[index] and not is_product else name
+        terms.append(
+            plain if weight == "1" else f"{name}**{weight}" if is_product else f"{weight} * {plain}"
+        )
+    formula = (" * " if is_product else " + ").join(terms).replace("+ -", "- ")
+    ends = np.quantile(values @ weights, [(1 - LEVEL) / 2, (1 + LEVEL) / 2])
+    low, high = np.exp(ends) if is_product else ends
+    return f" The best known is {formula}, from {low:.3g} to {high:.3g}." * (len(terms) > 1)
 
 
 def _posterior(
@@ -208,7 +252,7 @@ def _posterior(
             "mode with the most mass, and the interval spans them all.",
         )
     yield from _cut_off(fitted, diagnosis)
-    share = np.asarray(solution.summary.emulator_share)
+    share = emulator_shares(fitted, diagnosis)
     if (limited := share > 0.5).any():
         more_runs = "More simulator runs, which `propose` can choose,"
         cure = "Narrower ranges" if diagnosis.route else more_runs
@@ -220,11 +264,24 @@ def _posterior(
     yield from _misfit(fitted, solution)
     clusters, freedom = fitted.experiment.physical.clusters, solution.term.physical.freedom
     if clusters is not None and freedom < FEW_CLUSTERS:
+        physical: Any = solution.term.physical
+        noise, cure = (
+            physical.weights**2 * physical.per_trial,
+            "More clusters would help more than larger ones.",
+        )
+        if noise.max() > noise.sum() / 2 and not fitted.weighs_rows:
+            node = noise.argmax()
+            cure = (
+                f"The uniform measure gives {physical.weights[node]:.0%} of its weight to "
+                f"{_point(fitted.experiment.controls, physical.nodes[node])}, which has only "
+                f"{physical.trials[node] / physical.trials.sum():.2%} of the trials. Add trials "
+                f"there, or use {option('measure', quoted('observed'))}."
+            )
         yield Notice(
             "few_clusters",
             f"The {clusters.cluster.max() + 1:,} clusters give only {freedom:.1f} degrees of "
-            "freedom for how clusters differ. Intervals were widened for that, but are rough. More "
-            "clusters would help more than larger ones.",
+            "freedom for how clusters differ. Intervals were widened for that, but are rough. "
+            + cure,
         )
 
 

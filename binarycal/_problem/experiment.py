@@ -4,10 +4,11 @@
 them under the new ranges and `read_further` adds the new tables.
 """
 
+import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -62,7 +63,7 @@ from binarycal._tables.pitfalls import (
     settings_a_seed,
 )
 from binarycal._tables.sources import read_table, read_tables
-from binarycal._tables.table import Request, Source, Table, numbers, origin_of
+from binarycal._tables.table import Request, Source, Table, label_of, numbers, origin_of
 from binarycal._text import listed, option, quoted
 from binarycal.core.arrays import NARROW
 
@@ -96,6 +97,7 @@ class Experiment:
     constraint: Constraint | None = None
     failed: Points | None = None  # the inputs of runs that were dropped for having no outcome
     linked: Linked | None = None  # if rows count the same individuals
+    groups: dict[Any, "Experiment"] = field(default_factory=dict)  # for their physical rows
     # The rest are for warnings.
     without_trials: str | None = None  # the table, physical or simulated, that lacks that column
     repeated_run: str | None = None  # words for a run that has several rows
@@ -200,11 +202,11 @@ def _read_tables(
 ) -> tuple[list[Table], list[Table]]:
     outcomes = tuple(options.outcomes)
     amounts = tuple(dict.fromkeys(name for name in options.amounts if name is not None))
-    cluster = () if options.cluster is None else (options.cluster,)
+    cluster, group = (() if name is None else (name,) for name in (options.cluster, options.group))
     role = next((role for role in ("failures", "frequency") if getattr(options, role)), "trials")
     # The trials may be a control too, as the prey that are offered are.
     only_amounts = tuple(name for name in amounts if role != "trials" or name not in x)
-    roles = {"outcome": outcomes, role: only_amounts, "cluster": cluster}
+    roles = {"outcome": outcomes, role: only_amounts, "cluster": cluster, "group": group}
     _check_roles(**roles, control=x, parameter=theta)
     if all(isinstance(source, str) and source == "-" for source in (physical, simulated)):
         raise InputError(
@@ -217,13 +219,17 @@ def _read_tables(
     if len(sheets) not in (1, 2):
         raise InputError(f"{option('sheet')} takes one sheet, or two: physical, then simulated.")
     request = Request(
-        names=(*x, *cluster, *outcomes, *only_amounts),
+        names=(*x, *cluster, *group, *outcomes, *only_amounts),
         counts=outcomes if options.outcome_family.has_exposure else outcomes + amounts,
         optional=only_amounts,
         sheet=sheets[0],
         decimal=options.decimal,
         encoding=options.encoding,
-        labels=(*cluster, *(name for name, given in x.items() if given and not given.is_ordered)),
+        labels=(
+            *cluster,
+            *group,
+            *(name for name, given in x.items() if given and not given.is_ordered),
+        ),
     )
     observed = read_tables(physical, "The physical table", request)
     if simulated is None:
@@ -307,6 +313,8 @@ def _observations(
     tables: list[Table], inputs: Inputs, counts: list[Counts], options: Options
 ) -> Experiment:
     """An experiment that has no runs yet."""
+    if options.group is not None:
+        return _in_groups(tables, inputs, counts, options, options.group)
     box, linked = inputs.controls, None
     rows = _rows(tables, box, counts, options, physical=True)
     if options.outcome_family.is_exclusive:
@@ -329,6 +337,47 @@ def _observations(
         without_trials="physical" if _lack_trials(tables, options) else None,
         cumulative=_cumulative(tables, inputs.controls, counts, rows, options),
         empty_tables=tables[0].skipped,
+    )
+
+
+def _in_groups(
+    tables: list[Table], inputs: Inputs, counts: list[Counts], options: Options, name: str
+) -> Experiment:
+    """All the rows, with the groups as clusters; and each group's own."""
+    numbered, single = cluster_numbers(tables, name), replace(options, group=None)
+    if len(labels := _group_labels(tables, name, numbered)) < 2:
+        raise InputError(f"{origin_of(tables)} has one {quoted(name)}. For that, use calibrate.")
+    pooled = _observations(tables, inputs, counts, replace(single, cluster=name, cumulative=None))
+    groups = {}
+    for number, label in enumerate(labels):
+        own = [
+            (t, c, kept)
+            for t, c, n in zip(tables, counts, numbered, strict=True)
+            if (kept := n == number).any()
+        ]
+        if any((c[:, 1, kept] > 0)[~np.isnan(c[:, 0, kept])].any() for _, c, kept in own):
+            parts = (
+                [t.among(kept) for t, _, kept in own],
+                inputs,
+                [c[..., kept] for _, c, kept in own],
+            )
+            groups[label] = _observations(*parts, single)
+    # A group in which nothing happened cannot tell the dead from the survivors.
+    linked = max(groups.values(), key=lambda group: np.ptp(group.physical.outcomes)).linked
+    groups = {label: replace(group, linked=linked) for label, group in groups.items()}
+    cumulative = next(filter(None, (group.cumulative for group in groups.values())), None)
+    return replace(pooled, groups=groups, linked=linked, cumulative=cumulative)
+
+
+def _group_labels(tables: list[Table], name: str, numbered: list[Column]) -> list[Any]:
+    """In the order of their numbers. Whole numbers stay numbers."""
+    cells = np.concatenate([table.columns[name] for table in tables], dtype=object)
+    found, first = np.unique(np.concatenate(numbered), return_index=True)
+    labels = [label_of(cell) for cell in cells[first[~np.isnan(found)]]]
+    return (
+        [*map(int, labels)]
+        if all(re.fullmatch(r"0|-?[1-9][0-9]{0,14}", x) for x in labels)
+        else labels
     )
 
 

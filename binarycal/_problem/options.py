@@ -127,6 +127,7 @@ class Options(Settings):
     parameters: "RangeSpec" = ()
     priors: Mapping[str, Any] | None = None
     tuning: "Tuning | None" = None
+    group: str | None = None  # for `calibrate_groups`
     progress: bool = False
     max_calls: int = CALLS
     success: object = _flag("reading", None, "the outcome that is a success", metavar="LABEL")

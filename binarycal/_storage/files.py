@@ -177,6 +177,17 @@ def _check_sizes(origin: str, document: int, total: int) -> None:
     check_bytes(f"{origin}, unpacked,", total)
 
 
+def kind_of(path: PathLike) -> str | None:
+    """None for a file that `read_archive` would refuse anyway."""
+    with (
+        suppress(Exception),
+        zipfile.ZipFile(os.path.expanduser(path)) as archive,
+        archive.open(_DOCUMENT) as file,
+    ):
+        return json.loads(file.read(_MAX_DOCUMENT_BYTES))["kind"]
+    return None
+
+
 def is_saved_result(source: Source) -> bool:
     """Whether the file of an earlier result stands in the place of a table."""
     if not isinstance(source, str | os.PathLike):

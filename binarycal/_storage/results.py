@@ -1,13 +1,15 @@
 """A fit as an archive, and back. The names written here are the format: see docs/files.md."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from binarycal._errors import InputError
+from binarycal._fitting.groups import GroupRecord
 from binarycal._fitting.model import Fitted, Notice
 from binarycal._fitting.record import Record, TableSize, from_json, to_json
 from binarycal._problem.constraint import A_FUNCTION, read_constraint
@@ -21,6 +23,7 @@ from binarycal._tables.columns import Entries, Rows, Scatter
 from binarycal._tables.table import PathLike
 from binarycal._text import printable
 from binarycal.core.emulators import Formula
+from binarycal.core.groups import Chain
 from binarycal.core.interpolation import GridSurface, Interpolant, Stabilised
 from binarycal.core.kernels import RBF, Matern, PowerExponential, Separable, Stretched, Warped
 from binarycal.core.laplace import Spread, Surface
@@ -31,7 +34,7 @@ from binarycal.core.surfaces import Weighing
 Arrays = dict[str, Any]
 Kinds = dict[str, tuple[type, tuple[str, ...]]]
 
-_KIND = "calibration"
+_KIND, GROUPS = "calibration", "groups"
 # Each kind with its fields, as files name them, so that no rename in the code can change a file.
 _SCALES = ("lengthscale", "amplitude")
 _KERNELS: Kinds = {
@@ -59,6 +62,7 @@ _NETWORK = ("members", "root", "prior_sd", "converged")
 _SIDE = ("points", "lengthscale", "whitener")
 _ENTRIES = ("row", "cluster", "outcomes", "trials")
 _WEIGHING = ("trials", "factor")
+_CHAINS = ("centre", "spread", "members", "log_density", "diverged")
 _SPREAD = ("explained", "uncertain")
 
 
@@ -118,15 +122,10 @@ def load(
     path: PathLike, given: Formula | None, constraint: Callable[..., Any] | None
 ) -> tuple[Fitted, Record]:
     metadata, arrays = read_archive(path, _KIND)
-    try:
+    with _undamaged(path):
         record = _record(metadata)
         added = {} if "controls" in metadata else _from_format_1(record)
         fitted = _rebuild(record, added | metadata, arrays)
-    except (KeyError, TypeError, ValueError, IndexError, AttributeError) as error:
-        raise InputError(
-            f"{printable(path)} is damaged: a part of it is missing or wrong ({printable(error)}). "
-            "Use another copy, or calibrate again."
-        ) from None
     fitted = _constrained(fitted, constraint)
     experiment = fitted.experiment
     if given is not None and experiment.simulated is not None:
@@ -141,6 +140,27 @@ def load(
             "differ. Give that one, or calibrate again."
         )
     return replace(fitted, function=function), record
+
+
+def save_groups(path: PathLike, document: dict[str, Any], chains: Chain) -> None:
+    write_archive(path, GROUPS, {"record": document}, _take("chains", chains, _CHAINS))
+
+
+def load_groups(path: PathLike) -> tuple[GroupRecord, Chain]:
+    metadata, arrays = read_archive(path, GROUPS)
+    with _undamaged(path):
+        return from_json(metadata["record"], GroupRecord), Chain(*_give("chains", arrays, _CHAINS))
+
+
+@contextmanager
+def _undamaged(path: PathLike) -> Iterator[None]:
+    try:
+        yield
+    except (KeyError, TypeError, ValueError, IndexError, AttributeError) as error:
+        raise InputError(
+            f"{printable(path)} is damaged: a part of it is missing or wrong ({printable(error)}). "
+            "Use another copy, or calibrate again."
+        ) from None
 
 
 def _record(metadata: dict[str, Any]) -> Record:

@@ -15,8 +15,7 @@ import pandas as pd
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from binarycal._answers.questions import Means, Question, require_estimate
-from binarycal._display.report import section_html
-from binarycal._display.summary import Section, section_text
+from binarycal._display.summary import Section
 from binarycal._errors import InputError
 from binarycal._fitting import model
 from binarycal._fitting.estimates import LEVEL, estimates_from
@@ -29,7 +28,7 @@ from binarycal._problem.experiment import Experiment
 from binarycal._runtime.compiling import compiled, key_from, thread_count
 from binarycal._runtime.work import progress
 from binarycal._studies.batches import batch_width, each_lane, in_batches, over_devices
-from binarycal._studies.study import Study, tidy
+from binarycal._studies.study import FIGURES, LEGEND, Study, figure_cells, tidy
 from binarycal._text import listed, quoted
 from binarycal.core import engine
 from binarycal.core.data import padded_size
@@ -42,13 +41,6 @@ AtRows = Float[np.ndarray, " rows"]
 
 COLUMNS = ["truth", "estimate", "sd", "lower", "upper", "rank", "failed"]
 MOST_LANES = 32  # in one batch, on all devices
-_CELLS = (
-    "{bias:.2g} ± {bias_se:.2g}",
-    "{rmse:.3g} ± {rmse_se:.2g}",
-    "{coverage:.1%} ± {coverage_se:.1%}",
-    "{width:.3g}",
-)
-
 # Truths come from the posterior and not the prior, so even Bayes' rule need not cover just 95%.
 TOLERATED = 0.92
 FALSE_ALARMS = 0.01  # for sound intervals, over all the quantities of one check
@@ -117,19 +109,14 @@ class Check(Study):
         table.attrs = {"verdict": verdict(table), "notes": self._unseen}
         return table
 
-    def __repr__(self) -> str:
-        return section_text(self._section_)
-
-    def _repr_html_(self) -> str:
-        return section_html(self._section_)
+    def _shown(self) -> Section:
+        return self._section_
 
     @property
     def _section_(self) -> Section:
         summary = self.summary()
-        rows = [["quantity", "bias", "RMSE", f"coverage of {LEVEL:.0%} intervals", "mean width"]]
-        for row in summary.to_dict("records"):
-            cells = (cell.format(**row).replace("nan", "none") for cell in _CELLS)
-            rows.append([row["parameter"], *cells])
+        cells = ([row["parameter"], *figure_cells(row)] for row in summary.to_dict("records"))
+        rows = [["quantity", *FIGURES], *cells]
         remarks = [summary.attrs["verdict"], *self._unseen]
         return Section("Check of the intervals", rows, remarks, (), self._plot_, [self._fitted])
 
@@ -175,7 +162,7 @@ def _blind_spots(fitted: Fitted, record: Record, absent: pd.Series, replicates: 
     notes = [
         f"The truths were drawn from this fit, and the data from its {source}. So the check cannot "
         f"see a simulator that differs from reality, {emulator}or dependence that the fit missed. "
-        "After ± stands a Monte Carlo standard error."
+        + LEGEND
     ]
     if record.warns("simulator_misfit"):
         notes.append("The real data do show a misfit, which the simulated ones lack.")

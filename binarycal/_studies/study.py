@@ -17,7 +17,9 @@ import pandas as pd
 
 from binarycal._choices import MEASURES
 from binarycal._display.canvas import Panels
+from binarycal._display.report import section_html
 from binarycal._display.study_plots import estimate_histograms, rank_histograms
+from binarycal._display.summary import Section, section_text
 from binarycal._errors import InputError
 from binarycal._fitting.estimates import LEVEL
 from binarycal._limits import MAX_REPLICATES, MAX_ROWS, check_count, check_seed
@@ -35,7 +37,7 @@ from binarycal._studies.problems import (
     inputs_of,
 )
 from binarycal._tables.table import PathLike
-from binarycal._text import check_choice, printable
+from binarycal._text import check_choice
 from binarycal.core.engine import METHODS
 from binarycal.core.paper import Tuning
 
@@ -133,6 +135,13 @@ def _check_sizes(sizes: Sequence[tuple[int, int]]) -> list[tuple[int, int]]:
     return list(dict.fromkeys(checked))
 
 
+FIGURES = "bias", "RMSE", "coverage", "width"
+LEGEND = (
+    "Coverage and mean width are those of the 95% intervals. After ± stands a Monte Carlo "
+    "standard error, and in brackets an exact binomial interval."
+)
+
+
 class Study:
     """The replicates of a study, as `study` returns them.
 
@@ -166,17 +175,40 @@ class Study:
         return pd.DataFrame([labels | _summarise(rows) for labels, rows in labelled])
 
     def __repr__(self) -> str:
-        table = self.summary()
-        table[["method", "parameter"]] = table[["method", "parameter"]].map(printable)
-        return table.to_string(index=False, float_format="{:.3g}".format, na_rep="-")
+        return section_text(self._shown())
 
     def _repr_html_(self) -> str:
-        return self.summary().to_html(index=False, float_format="{:.3g}".format, na_rep="-")
+        return section_html(self._shown())
+
+    def _shown(self) -> Section:
+        rows, summary = [["sizes", "method", "parameter", *FIGURES]], self.summary()
+        for row in summary.to_dict("records"):
+            sizes = f"{row['physical']}:{row['simulated']}"
+            rows.append([sizes, row["method"], row["parameter"], *figure_cells(row)])
+        failed = summary.drop_duplicates(["physical", "simulated", "method"])
+        words = f"{failed.failed.sum():,} of {failed.replicates.sum():,} fits failed. {LEGEND}"
+        return Section("Study", rows, [words])
 
     def _plot_(self, names: str | Sequence[str] | None = None, ax: Panels = None) -> Panels:
         if "rank" in self.table:
             return rank_histograms(self.table, names, ax)
         return estimate_histograms(self.table, self._parameters, names, ax)
+
+
+def figure_cells(row: dict[str, Any]) -> list[str]:
+    """For `FIGURES`, from a row of the summary."""
+    from scipy.stats import binomtest
+
+    def number(value: float) -> str:  # less than this beside the error is rounding
+        return f"{value * (abs(value) > 1e-9 * row['rmse']) + 0:.2g}".replace("nan", "-")
+
+    coverage = "-"
+    if np.isfinite(row["coverage"]):
+        count = int(row["replicates"])
+        low, high = binomtest(round(row["coverage"] * count), count).proportion_ci()
+        coverage = f"{row['coverage']:.0%} ({low:.0%} to {high:.0%})"
+    errors = (f"{number(row[name])} ± {number(row[f'{name}_se'])}" for name in ("bias", "rmse"))
+    return [*errors, coverage, number(row["width"])]
 
 
 def _summarise(rows: pd.DataFrame) -> dict[str, Any]:

@@ -100,6 +100,11 @@ class Table:
                 if self.read_other and len(cells := self.read_other(name)) == len(self.rows):
                     yield name, cells
 
+    def among(self, kept: Shaped[np.ndarray, " rows"]) -> "Table":
+        """These rows of the requested columns."""
+        columns = {name: cells[kept] for name, cells in self.columns.items()}
+        return Table(self.origin, columns, [], self.rows[kept], self.decimal)
+
     def fault(self, name: str, index: int, problem: str) -> InputError:
         """An error about one cell."""
         return InputError(

@@ -20,6 +20,7 @@ topic, with its formulas, and imports only from those above it:
     priors, search, sampling    where θ may lie; all minima there; draws
     paper, bayes                the methods, step by step
     engine, calibrations        one calibration; the same as `estimate` and `posterior`
+    groups                      many, whose parameters come from one population
     prediction, planning, sobol what is asked of a finished one
 
 Examples:

@@ -39,6 +39,7 @@ from binarycal.core.arrays import (
     Slopes,
     Theta,
     Thetas,
+    Vector,
 )
 from binarycal.core.covariances import Covariance, Dense, LowRank
 from binarycal.core.emulators import Curve, Simulator
@@ -98,6 +99,8 @@ class Rise(NamedTuple):
     gradient: AtNodes  # half that of `size`, in the curve
     plain: Scalar  # Δ, if the emulator's error were no excuse
     pull: Float[Array, " terms"]  # that gradient, in the loss's own terms
+    plain_size: Scalar  # `size` and `pull`, if the emulator's error were no excuse
+    plain_pull: Float[Array, " terms"]
 
 
 class QuasiDeviance(eqx.Module):
@@ -158,13 +161,23 @@ class QuasiDeviance(eqx.Module):
         size = mixed @ (root * gap)
         # What is left of the residuals once the emulator's error has taken its share.
         unexplained = self.mixing.times(residuals * at_base) / at_base
-        plain = jnp.sum((root * gap) ** 2) - 2 * residuals @ contrast
-        return Rise(size - 2 * unexplained @ contrast, size, root * mixed, plain, root * mixed)
+        plain = (plain_size := jnp.sum((root * gap) ** 2)) - 2 * residuals @ contrast
+        return Rise(
+            size - 2 * unexplained @ contrast,
+            size,
+            root * mixed,
+            plain,
+            root * mixed,
+            plain_size,
+            root**2 * gap,
+        )
 
-    def noise(self, rise: Rise, ends: tuple[AtNodes, AtNodes], physical: PhysicalShares) -> Scalar:
-        """Var Δ / 4. A trial has the mean variance between the `ends` that makes s² = 1 at τ = 0."""
+    def noise(
+        self, pull: Vector, ends: tuple[AtNodes, AtNodes], physical: PhysicalShares
+    ) -> Scalar:
+        """Var Δ / 4. A trial's variance is a mean between the `ends`, so that s² = 1 at τ = 0."""
         sd = jnp.sqrt(physical.per_trial / self.likelihood._secants_(*ends, added=0.0)[1] + 1e-30)
-        return physical.dependence.of(rise.pull * sd)
+        return physical.dependence.of(pull * sd)
 
     def deviance(self, mean: AtNodes) -> Scalar:
         """Δ with τ = 0, for an exact simulator."""
@@ -225,13 +238,15 @@ class LinkedDeviance(QuasiDeviance):
         rise = self.parts.rise(self.split.of(mean))
         return rise._replace(gradient=rise.pull @ self.split.matrix)
 
-    def noise(self, rise: Rise, ends: tuple[AtNodes, AtNodes], physical: PhysicalShares) -> Scalar:
+    def noise(
+        self, pull: Vector, ends: tuple[AtNodes, AtNodes], physical: PhysicalShares
+    ) -> Scalar:
         """As for counts, less what a chain's fixed total rules out."""
         trials, members = self.split.trials, self.split.members
         curvature = Poisson()._secants_(*map(self.split.of, ends), added=0.0)[1]
         variance = (trials > 0) / (trials * curvature + (trials == 0))
-        common = members @ (variance * rise.pull) / (members @ variance + 1e-15) @ members
-        return variance @ (rise.pull - common) ** 2 * widening(physical.freedom)
+        common = members @ (variance * pull) / (members @ variance + 1e-15) @ members
+        return variance @ (pull - common) ** 2 * widening(physical.freedom)
 
     def deviance(self, mean: AtNodes) -> Scalar:
         unmixed = LowRank.independent(0 * self.parts.added).mixing()
@@ -445,6 +460,7 @@ class Parts(NamedTuple):
     rise: Scalar  # Δ, if the emulator's mean were exact
     physical: Scalar  # the parts of s² that come from the physical data and from the emulator
     emulator: Scalar
+    lost: Scalar  # the share of the information that the emulator's error costs
     deviance: Scalar  # Δ with τ = 0, for an exact simulator that the data do not doubt; else 0
 
 
@@ -483,14 +499,14 @@ class Term(eqx.Module):
 
         # Var Δ / 4, from the trials.
         ends = tangent.mean + delta, loss.likelihood.within(mean + delta)
-        of_trials = loss.noise(rise, ends, physical) + NEAR_BEST * mean_noise**2
+        of_trials = loss.noise(rise.pull, ends, physical) + NEAR_BEST * mean_noise**2
         # And from the emulator, which errs both at θ and at θ̂.
         at_theta = (rise.gradient - weighed_delta) * curve.slope(mean)
         at_best = -weighed_delta * curve.slope(tangent.mean)
         of_emulator = curve.contrast_variance(theta, at_theta, tangent.theta, at_best)
 
         value = -0.5 * rise.value * expected / (of_trials + of_emulator)
-        deviance = jnp.zeros_like(value)
+        deviance = lost = jnp.zeros_like(value)
         if tangent.is_function:
             ruled_out = ((mean < self.possible[0]) | (mean > self.possible[1])).any()
             value += ruled_out * jnp.asarray(np.log(RULED_OUT), value.dtype)
@@ -503,7 +519,12 @@ class Term(eqx.Module):
             if_as_sure = jnp.maximum(tangent.error.of(rise.gradient), 0.0)
             h = (of_trials + of_emulator) / (of_trials + if_as_sure)
             value -= 0.5 * len(theta) * jnp.log(h)
-        return Parts(value, rise.plain, of_trials / expected, of_emulator / expected, deviance)
+            # The weighing gives up some of the data to keep the error out, which is a loss too.
+            if_exact = loss.noise(rise.plain_pull, ends, physical) / (rise.plain_size**2 + 1e-30)
+            lost = 1 - jnp.minimum(size**2 * if_exact, of_trials) / (of_trials + of_emulator)
+        return Parts(
+            value, rise.plain, of_trials / expected, of_emulator / expected, lost, deviance
+        )
 
 
 def make_term(
@@ -626,7 +647,7 @@ def sample_posterior(
 
 
 def _summarise(samples: Samples, parts: Callable[[Thetas], Parts], domain: Domain) -> Summary:
-    """The share is that of the emulator in the temperature, averaged with weights (θ − mean)²."""
+    """The share is what the emulator costs, averaged with weights (θ − mean)²."""
     draws, dim = samples.draws, domain.dim
     mean = draws.mean(axis=(0, 1))
     theta = draws[:, :: max(draws.shape[1] // LOOKED_AT, 1)].reshape(-1, dim)
@@ -634,7 +655,7 @@ def _summarise(samples: Samples, parts: Callable[[Thetas], Parts], domain: Domai
     found = parts(jnp.vstack([theta, jnp.where(allowed, mean, theta[0])]))
     others, own = (jax.tree.map(lambda part, at=at: part[at], found) for at in (slice(-1), -1))
     square = (theta - mean) ** 2
-    share = others.emulator / (others.physical + others.emulator) @ square
+    share = others.lost @ square
     share /= square.sum(axis=0) + 1e-30
     fits = allowed & (own.value >= jnp.quantile(others.value, 0.05) - 0.5)
     limit = dim + REJECTED_SDS * (2 * dim) ** 0.5

@@ -8,7 +8,7 @@ not, so the mean of rᵢrⱼ over neighbours measures that error.
 the error lies between the values, and the other rows at a value would hide it.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
@@ -35,6 +35,7 @@ class Checks(NamedTuple):
     scatter_z: Scalar
     neighbour_z: Scalar  # residuals shared by neighbouring rows: structure that was missed
     lost_freedom: Scalar  # directions that the data could have determined at full rank
+    choice: Any = None  # how the paper's method chose its hyperparameters
 
 
 def check_network(network: Network, data: Data) -> Checks:

@@ -299,6 +299,22 @@ def fit(
     run: Run,
 ) -> Fit:
     """Calibrate. Everything is on the unit cube, and in the dtype of the physical data."""
+    found, runs, simulator = compare(key, physical, simulated, method, prior.domain, run)
+    prior = replace(prior, domain=replace(prior.domain, bounds=simulator.bounds))
+    converged = found.eta.surface.converged & simulator.converged
+    solution = method.solve(key, found, simulator, prior, converged, run)
+    return Fit(found.eta, runs, simulator, solution)
+
+
+def compare(
+    key: PRNGKeyArray,
+    physical: Observations,
+    simulated: Runs | Simulator,
+    method: Method,
+    domain: Domain,
+    run: Run,
+) -> tuple[Comparison, FittedTable | None, Simulator]:
+    """All up to the data's term; with any emulator's table, and the simulator."""
     pearson, inputs = physical.pearson, physical.data.inputs
     fit_eta = partial(fit_physical, key, physical, method.physical_model(physical.data))
     plainly = partial(fit_eta, Dispersion.none(inputs.dtype))
@@ -308,9 +324,9 @@ def fit(
         simulator: Simulator = Emulated(runs.surface)
     else:
         runs, simulator, (eta,) = None, simulated, run(plainly)
-    prior = replace(prior, domain=(domain := replace(prior.domain, bounds=simulator.bounds)))
+    domain = replace(domain, bounds=simulator.bounds)
 
-    def compare(eta: FittedTable) -> Comparison:
+    def beside(eta: FittedTable) -> Comparison:
         (losses,) = run(
             stage := method.losses(physical, eta.gp, eta.divisor, eta.dispersion.freedom)
         )
@@ -327,16 +343,14 @@ def fit(
         unmixed = simulator.unmixed(len(losses.pilot.nodes), inputs.dtype)
         return Comparison(eta, *run.twice(refine, replace(losses.pilot, mixing=unmixed)))
 
-    found = compare(eta)
+    found = beside(eta)
     if pearson is not None and (term := found.term) is not None:
         given = term.physical, term.tangent, term.loss, pearson
         (scatter,) = run(partial(scatter_around, *given))
         found = run.only_if(
-            scatter.ratio > 1, lambda: compare(*run(partial(fit_eta, scatter))), found
+            scatter.ratio > 1, lambda: beside(*run(partial(fit_eta, scatter))), found
         )
-    converged = found.eta.surface.converged & simulator.converged
-    solution = method.solve(key, found, simulator, prior, converged, run)
-    return Fit(found.eta, runs, simulator, solution)
+    return found, runs, simulator
 
 
 def _make_losses(

@@ -41,7 +41,7 @@ REPLICATE_LEVELS, SETTING_LEVELS, RUN_LEVELS = (0.009, 0.075), (0.006, 0.12), (0
 LEAST_FREEDOM = 6  # for that quiet widening, which with less would be large and mostly wrong
 RUN_Z = 3.5  # of the runs' held-out scatter
 RARE = 0.1  # events: a setting that expects fewer says nothing of scatter
-SMOOTHER = 5.0  # long waves whose mean square is so many times the short ones' are a misfit
+SMOOTHER = 4.0  # long waves whose mean square is so many times the short ones' are a misfit
 GROUPS = 512  # more clusters are merged into this many, which is as valid and loses little
 MOST_LEVERAGE = 0.9
 POWER_STEPS = 6
@@ -130,8 +130,8 @@ class Gaps(NamedTuple):
 def between_settings(given: Gaps, leverage: Scalar) -> Dispersion:
     """Pearson's ratio of the gaps, less any part of them that is smooth.
 
-    The gaps are split into waves over the settings' ranks. If the longer half are clearly the
-    larger, they are a misfit, and only the shorter half count.
+    The gaps are split into waves over the settings' ranks. If the longest are clearly the
+    largest, they are a misfit, and only the shorter half count.
     """
     nodes, trials, gaps, variance, error, slope = given
     events = trials * variance
@@ -142,15 +142,12 @@ def between_settings(given: Gaps, leverage: Scalar) -> Dispersion:
     along = scale[:, None] * slope
     free = jnp.diag(1.0 * used) - along @ linalg.pseudo_inverse(along.T @ along) @ along.T
     # A misfit, and an emulator's error, are smooth as gaps and not in SDs.
-    reach = free * scale
-    _, waves = linalg.eigh(
-        reach @ Matern(0.3)(ranks, ranks) @ reach.T / (scale.max() ** 2 + 1e-9) + free
-    )
+    reach = free * scale / (scale.max() + 1e-9)
+    sizes, waves = linalg.eigh(reach @ Matern(0.3)(ranks, ranks) @ reach.T + free)
     freedom, order = jnp.round(free.trace()), jnp.arange(len(nodes))[::-1]
     squares, short = (scale * gaps @ waves) ** 2, (order >= freedom // 2) & (order < freedom)
-    is_smooth = squares.mean(where=order < freedom // 2) > SMOOTHER * squares.mean(
-        where=short
-    ).clip(1)
+    long = jnp.average(squares, weights=(sizes - 1) * (order < freedom // 2))
+    is_smooth = long > SMOOTHER * squares.mean(where=short).clip(1)
     kept = jnp.where(is_smooth, short, order < freedom)
     statistic, left = squares @ kept, kept.sum(dtype=trials.dtype)
     # One wild setting among many is a local misfit, or a slip, and no scatter.

@@ -17,6 +17,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from binarycal._errors import InputError
 from binarycal.core.arrays import AtNodes, Flag, Matrix, Nodes, Scalar, Theta
+from binarycal.core.checks import Checks, check_gp
 from binarycal.core.data import Data, tuning_sample
 from binarycal.core.emulators import Simulator
 from binarycal.core.gp import fit_gp
@@ -27,7 +28,7 @@ from binarycal.core.laplace import Surface
 from binarycal.core.likelihoods import Likelihood
 from binarycal.core.priors import Domain
 from binarycal.core.search import Minima, differentiable, on_boundary
-from binarycal.core.surfaces import KernelModel
+from binarycal.core.surfaces import SurfaceModel
 from binarycal.core.transforms import frozen
 
 EXACT_ROWS = 2304
@@ -81,7 +82,22 @@ def _is_set(scale: ArrayLike) -> bool:
     return isinstance(scale, jax.core.Tracer) or bool(np.any(np.asarray(scale) != 1))
 
 
-class _Published(KernelModel):
+class Choice(NamedTuple):
+    """Grids of hyperparameters, and the cross-validation loss of each pair. One pair has none."""
+
+    lengthscales: Float[Array, "grid *dim"]
+    penalties: Float[Array, " penalties"] | None
+    losses: Float[Array, "grid penalties"]
+
+    @property
+    def best(self) -> tuple[Array, Array]:
+        """The row and the column."""
+        losses = self.losses.__array_namespace__().nan_to_num(self.losses, nan=np.inf)  # type: ignore[attr-defined]
+        return divmod(losses.argmin(), losses.shape[1])
+
+
+class _Published(SurfaceModel):
+    rank: int | None = eqx.field(static=True)
     tuning: Tuning
 
     @property
@@ -96,46 +112,49 @@ class _Published(KernelModel):
         kernel: Kernel,
         lengthscales: Float[Array, "grid *dim"],
         penalties: Float[Array, " penalties"] | None,
-    ) -> tuple[Array | int, Array | int]:
-        """The indices of the best lengthscale and penalty."""
+    ) -> Choice:
         columns, tuning = 1 if penalties is None else len(penalties), self.tuning
         if len(lengthscales) == columns == 1:
-            return 0, 0
-        data, kernel, lengthscales, penalties = frozen((data, kernel, lengthscales, penalties))
+            return Choice(lengthscales, penalties, jnp.full((1, 1), jnp.nan, jnp.float32))
+        data, kernel, scales, weights = frozen((data, kernel, lengthscales, penalties))
         sample = tuning_sample(data, TUNING_ROWS)
         # Only the order of the losses matters, so single precision serves, at twice the speed.
         losses = cross_validate(
             Data(sample.inputs.astype(jnp.float32), sample.outcomes, sample.trials),
             kernel,
-            lengthscales,
-            None if penalties is None else penalties * data.trials.sum() / sample.trials.sum(),
+            scales,
+            None if weights is None else weights * data.trials.sum() / sample.trials.sum(),
             folds=random_folds(key, sample, tuning.folds),
             count=tuning.folds,
             criterion=tuning.criterion,
             likelihood=frozen(self.likelihood),
             rank=self.rank,
         )
-        return jnp.divmod(jnp.argmin(jnp.where(jnp.isnan(losses), jnp.inf, losses)), columns)
+        return Choice(lengthscales, penalties, losses.reshape(-1, columns))
 
 
 class PaperKLR(_Published):
     """The chosen penalty λ shows in the result's kernel, whose amplitude is divided by √(2nλ)."""
 
-    def surface(self, key: PRNGKeyArray, data: Data) -> Surface:
+    def fit(self, key: PRNGKeyArray, data: Data) -> tuple[Surface, Checks]:
         tuning, root = self.tuning, data.inputs.shape[1] ** 0.5
         lengthscales = _grid(tuning.physical_lengthscale, PHYSICAL_LENGTHSCALES * root, data)
         penalties = _grid(tuning.penalty, 1 / (2 * data.trials.sum() * PRIOR_SDS**2), data)
-        row, column = self.choose(key, data, tuning.kernel, lengthscales, penalties)
+        row, column = (
+            choice := self.choose(key, data, tuning.kernel, lengthscales, penalties)
+        ).best
         kernel = rescaled(tuning.kernel, lengthscales[row], tuning.kernel.amplitude)
-        return fit_klr(data, kernel, penalties[column], likelihood=self.likelihood, rank=self.rank)
+        found = fit_klr(data, kernel, penalties[column], likelihood=self.likelihood, rank=self.rank)
+        return found, check_gp(found, data)._replace(choice=choice)
 
 
 class PaperGP(_Published):
-    def surface(self, key: PRNGKeyArray, data: Data) -> Surface:
+    def fit(self, key: PRNGKeyArray, data: Data) -> tuple[Surface, Checks]:
         root = data.inputs.shape[1] ** 0.5
         lengthscales = _grid(self.tuning.emulator_lengthscale, EMULATOR_LENGTHSCALES * root, data)
-        row, _ = self.choose(key, data, RBF(), lengthscales, None)
-        return fit_gp(data, RBF(lengthscales[row]), likelihood=self.likelihood, rank=self.rank)
+        row, _ = (choice := self.choose(key, data, RBF(), lengthscales, None)).best
+        found = fit_gp(data, RBF(lengthscales[row]), likelihood=self.likelihood, rank=self.rank)
+        return found, check_gp(found, data)._replace(choice=choice)
 
 
 def _grid(given: ArrayLike | None, default: ArrayLike, data: Data) -> Float[Array, "grid ..."]:

@@ -35,8 +35,8 @@ HALVINGS = 6
 MARGIN = 1.25  # on a deviate, so that a band is cut only where the approximation clearly fails
 
 # The discrepancy's prior gives equal weight to each pair of a size and a length.
-SIZES = np.geomspace(0.02, 2.5, 8)  # its SD in the latent value
-LENGTHS = np.array([0.15, 0.3, 0.6, 1.2])  # in spans of the data, times √controls
+SIZES = np.geomspace(0.01, 2.5, 8)  # its SD in the latent value
+LENGTHS = np.array([0.175, 0.35, 0.7, 1.4])  # in spans of the data, times √controls
 TAIL = 3.0  # its size grows as √(1 + (ξ / TAIL)²), since a simulator is least sure far in a tail
 SOFTNESS = 0.5  # events in the whole table: a lesser probability is, to the data, zero
 DIRECTIONS, LOOSEST = 24, 0.01  # of the curves that are freed again; and their least precision

@@ -120,12 +120,20 @@ class Prior(eqx.Module):
         """The quantiles of randomly shifted Sobol points (Cranley and Patterson 1976)."""
         points = jnp.asarray(sobol_points(count, self.domain.dim), dtype)
         levels = (points + uniform(key, points.shape[1:], dtype)) % 1
-        return self.domain.redrawn(key, self._quantiles(levels), self._quantiles)
+        return self.domain.redrawn(key, self.quantiles(levels), self.quantiles)
 
-    def _quantiles(self, levels: Thetas) -> Thetas:
+    def quantiles(self, levels: Thetas) -> Thetas:
         if self.marginals is None:
             return self.domain.placed(levels)
         knots, _, cumulative = self.marginals
         each, ends = jax.vmap(jnp.interp, (1, 0, 0), 1), self.domain.bounds
         levels = _between(None if ends is None else each(ends, knots, cumulative), levels)
         return each(levels, cumulative, knots)
+
+    def levels(self, theta: Thetas) -> Thetas:
+        """The inverse of `quantiles`, on the whole cube."""
+        if self.marginals is None:
+            return theta
+        return jax.vmap(jnp.interp, (1, 0, 0), 1)(
+            theta, self.marginals.knots, self.marginals.cumulative
+        )

@@ -137,8 +137,11 @@ def profile(
     domain: Domain,
     screened: Thetas,
     pinned: Pinned,
-) -> Float[Array, " grid"]:
-    """The least loss with the `pinned` parameter at each value. `screened[0]` must be possible."""
+) -> tuple[Float[Array, " grid"], Thetas]:
+    """The least loss with the `pinned` parameter at each value, and where it is.
+
+    `screened[0]` must be possible.
+    """
     objective = within(domain, loss.objective(simulator), possible=screened[0])
     points = jnp.where(pinned, grid[:, None, None], screened)
     terrain = _Terrain.of(loss, simulator)
@@ -146,7 +149,8 @@ def profile(
     values, lowest = jax.lax.top_k(-values, PROFILE_STARTS)
     starts = jnp.take_along_axis(points, lowest[..., None], axis=1).reshape(-1, domain.dim)
     ends = _local_minima(objective, domain, starts, -values.ravel(), terrain, pinned)
-    return ends.value.reshape(len(grid), PROFILE_STARTS).min(axis=1)
+    best = PROFILE_STARTS * np.arange(len(grid)) + ends.value.reshape(len(grid), -1).argmin(axis=1)
+    return ends.value[best], ends.theta[best]
 
 
 def search(
