@@ -413,8 +413,8 @@ def calibrate_groups(
 ) -> Groups:
     """Give each subject, herd or batch its own parameters, drawn from a population.
 
-    Each parameter is normal between groups, on its own scale and within its range. A group with
-    little data is drawn towards the others. A prior is that of the population's centre.
+    Each parameter is normal between groups, on its own scale, up to its range's ends. A group
+    with little data is drawn towards the others. A prior is that of the population's centre.
 
     Args:
         physical: the real observations, as in `calibrate`.
@@ -438,7 +438,8 @@ def calibrate_groups(
         raise InputError(
             "Give the column of groups, and a table of runs or a function p(x, theta)."
         )
-    given = Options(**({"progress": True} | options), group=group)
+    options.setdefault("progress", True)
+    given = Options(**options, group=group)
     shared = [shared] if isinstance(shared, str) else [*(shared or ())]
     ranges = parse_ranges(given.parameters, "parameter")
     if spare := [name for name in shared if name not in ranges]:

@@ -229,7 +229,8 @@ class Calibration(Result):
         if curve == "reality" and len(x_box):
             given = labelled(x_box, x[:, inputs.x_columns])
             # A control keeps its name, unless that is one of ours.
-            table = given.join(table, lsuffix="_")
+            given.columns = [name + "_" * (name in table) for name in given.columns]
+            table = pd.concat([given, table], axis=1)
         index = points.index if isinstance(points, pd.DataFrame) else pd.RangeIndex(len(columns))
         return table.set_axis(index.repeat(inputs.outcomes) if inputs.outcomes > 1 else index)
 

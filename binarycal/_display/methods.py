@@ -68,10 +68,11 @@ def _sentences(record: Record | GroupRecord) -> Iterator[str]:
         yield f"The intervals allow for any dependence within one {quoted(settings.cluster)}."
     if isinstance(record, GroupRecord):
         yield (
-            "Each group's parameters are normal around a centre, on their own scales and within "
-            "their ranges. The priors above are those of the centres. The SD between groups has a "
-            "half-normal prior, whose scale is a quarter of the range. The posterior was sampled "
-            "by NUTS (Hoffman and Gelman 2014). The error of any emulator is common to all groups."
+            "Each group's parameters are normal around a centre, on their own scales, and stop "
+            "at the ends of their ranges. The priors above are those of the centres. "
+            "The SD between groups has a half-normal prior, whose scale is a quarter of the range. "
+            "The posterior was sampled by NUTS (Hoffman and Gelman 2014). "
+            "The error of any emulator is common to all groups."
         )
         return
     if emulator := record.hyperparameters.get("emulator"):

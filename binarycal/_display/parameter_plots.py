@@ -79,7 +79,8 @@ def posterior(
             _histogram(axes, draws[row], across, record)
         else:
             dots = axes.scatter(points[column], points[row], s=5, color=BLUE, linewidths=0)
-            dots.set(alpha=0.22, rasterized=True, label="posterior draws")
+            dots.set(alpha=0.22, rasterized=True)
+            axes.scatter([], [], s=8, color=BLUE, label="posterior draws")  # one is too faint
             set_axis(axes, "y", up, ticks)
             _mark_modes(axes, record, across.name, up.name)
         if row < count - 1:
@@ -252,7 +253,7 @@ def forest(
             )
         else:
             set_title(axes, "not determined")
-        set_axis(axes, "x", replace(variable, low=lower.min(), high=upper.max()), 4, limits=False)
+        set_axis(axes, "x", replace(variable, low=lower.min(), high=upper.max()), 5, limits=False)
         axes.set_yticks(rows, [shortened(str(m.label)) * (place % 3 == 0) for m in record.members])
         axes.set_ylim(len(rows) - 0.4, -0.6)
         for name in axes.get_yticklabels():

@@ -43,7 +43,8 @@ def fit_section(record: Record) -> Section:
         ends = " to ".join(_number(record, name, end) for end in (figures.lower, figures.upper))
         spread = ["none", "none"] if figures.sd is None else [_sd(record, name), ends]
         rows.append([name, estimate_words(record, name), *spread])
-    remarks = [meaning(record.method), *_setting(record), *_quality(record)]
+    factors = " An sd with × is a factor." * any(row[2].startswith("×") for row in rows)
+    remarks = [meaning(record.method) + factors, *_setting(record), *_quality(record)]
     return Section(_headline(record), rows, remarks, record.warnings)
 
 

@@ -114,11 +114,14 @@ def problem_tables(
 
 _EXAMPLES: dict[str, tuple[str, Callable[[int], _Arguments]]] = {
     "putting": (
-        "Real putts (Berry 1996) against simulated ones. Distance is in feet, sigma in degrees.",
+        "Real golf putts (Berry 1996) against simulated ones, whose aim is off by a normal angle "
+        "with an SD of sigma degrees. The distance to the hole is in feet.",
         _putting,
     ),
     "adhesion": (
-        "The physical data are simulated, at the paper's estimate: they are not laboratory data.",
+        "The physical data are simulated, at the paper's estimate: they are not laboratory data. "
+        "Two cells touch for Tc seconds, after a wait of Tw, and may adhere. Bonds form at the "
+        "rate kf, and break at kr; they upregulate their cluster at kc, and then break at krp.",
         _adhesion,
     ),
     "example1": (

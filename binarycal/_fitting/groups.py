@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from binarycal._choices import MISFIT_LEVEL
+from binarycal._choices import DOUBT_LEVEL, MISFIT_LEVEL
 from binarycal._errors import InputError
 from binarycal._fitting.estimates import LEVEL, interval_ends, sd_of
 from binarycal._fitting.model import (
@@ -45,9 +45,13 @@ from binarycal.core import engine
 from binarycal.core.arrays import NARROW
 from binarycal.core.bayes import Term
 from binarycal.core.covariances import Dense
+from binarycal.core.emulators import Simulator
+from binarycal.core.engine import Comparison, Method
 from binarycal.core.groups import Chain, Hierarchy, sample_chain
+from binarycal.core.noise import QUIET_LEVEL
 from binarycal.core.priors import Prior
 from binarycal.core.sampling import CHAINS
+from binarycal.core.surfaces import Observations
 
 Label = str | int | float
 Draws = Float[np.ndarray, "chains draws *each parameters"]
@@ -144,22 +148,13 @@ def fit_groups(
             f"With an emulator, a group may have {NARROW:,} settings. Round the controls, or give "
             "the simulator as a JAX function."
         )
-    method, found = replace(method_of(experiment, settings), nodes=size), []
-    with (
-        progress("Comparing each group", options.progress, len(experiment.groups)) as advance,
-        computing(),
-    ):
-        on_cube = simulator.on_cube(dtype)
-        for group in experiment.groups.values():
-            table = observations(replace(group, inputs=inputs), simulator.unit, size)
-            given = seed_key(options.seed), table, on_cube
-            work = partial(engine.compare, *given, method, prior.domain)
-            found.append(in_stages(lambda run, work=work: work(run)[0], dtype, True))
-            advance(1)
+    method = replace(method_of(experiment, settings), nodes=size)
+    on_cube, found = _compared(simulator, method, prior, options)
+    with computing():
         terms = _stacked([each.term for each in found])
     varies = tuple(name not in shared for name in box.names)
     with progress("Sampling the population", options.progress):
-        parts = terms, on_cube, prior, varies, method.trusts_simulator
+        parts = terms, on_cube, prior, varies
         hierarchy = compiled(Hierarchy.of)(*parts, dtype=dtype, optimise=False)
         one = partial(compiled(sample_chain), draws=-(-options.draws // CHAINS), dtype=dtype)
         tasks = (partial(one, key_from(options.seed, chain), hierarchy) for chain in range(CHAINS))
@@ -212,6 +207,33 @@ def fit_groups(
         versions(),
     )
     return from_json(plain(dataclasses.asdict(record)), GroupRecord), shown
+
+
+def _compared(
+    simulator: FittedSimulator, method: Method, prior: Prior, options: Options
+) -> tuple[Simulator, list[Comparison]]:
+    """The simulator as the engine takes it, and each group beside it."""
+    from scipy.special import bdtrc
+
+    experiment, dtype, found = simulator.experiment, options.dtype, []
+    groups = (replace(group, inputs=experiment.inputs) for group in experiment.groups.values())
+    tables = [observations(group, simulator.unit, method.nodes) for group in groups]
+
+    def compared(table: Observations) -> Comparison:
+        given = seed_key(options.seed), table, on_cube, method, prior.domain
+        return in_stages(lambda run: engine.compare(*given, run)[0], dtype, cheap_simulator=True)
+
+    with progress("Comparing each group", options.progress, len(tables)) as advance, computing():
+        on_cube = simulator.on_cube(dtype)
+        for table in tables:
+            found.append(compared(table))
+            advance(1)
+        # A doubt about one group's scatter is no reason to widen, unless such doubts are common.
+        widened = [i for i, each in enumerate(found) if each.eta.dispersion.ratio > 1]
+        if widened and bdtrc(len(widened) - 1, len(found), QUIET_LEVEL) > DOUBT_LEVEL:
+            for index in (i for i in widened if not found[i].eta.dispersion.is_clear):
+                found[index] = compared(replace(tables[index], pearson=None))
+    return on_cube, found
 
 
 def _stacked(terms: list[Any]) -> Term:

@@ -133,7 +133,7 @@ def fit_experiment(
     earlier = simulator if isinstance(simulator, Fitted) else None
     unit = earlier.unit if earlier else _unit(experiment, settings)
     solver = Solver(experiment, options, unit, stated, prior)
-    exact, reason, jumps = None, None, []
+    exact, reason, jumps = None, None, list[str]()
     with emulator_calls() as calls:
         if callable(simulator):
             exact, jumps = prepared(simulator, experiment, settings)

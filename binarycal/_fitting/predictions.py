@@ -23,7 +23,6 @@ from binarycal.core.prediction import (
     EmulatorError,
     Errorless,
     band_reach,
-    kept_nodes,
     learn_discrepancy,
 )
 from binarycal.core.priors import Domain
@@ -153,11 +152,10 @@ class Outlook:
     def _error_weights(self) -> Float[np.ndarray, "draws features"]:
         fitted, rng = self.fitted, np.random.default_rng([self.fitted.settings.seed, 3])
         normals = rng.standard_normal((self.count, len(self._error.anchors) + 1))
-        if not fitted.joint_band:
+        if not fitted.joint_band or fitted.experiment.simulated is None:
             return normals
-        nodes = np.asarray(fitted.term.loss.nodes)[kept_nodes(fitted.term)]
-        given = self._error, fitted.term, fitted.simulator.table(nodes, self.theta), normals
-        return compiled(EmulatorError.given_residuals)(*given, optimise=False)
+        given = self._error, self.theta, fitted.term, normals
+        return compiled(EmulatorError.given)(*given, optimise=None)
 
     @functools.cached_property
     def _discrepancy(self) -> Discrepancy:

@@ -122,7 +122,7 @@ def _near_the_answer(fitted: Fitted, diagnosis: Diagnosis, held: HeldOut) -> Ite
             f"Too few runs lie near the answer to check the emulator there: none has "
             f"{quoted(variable.name)} between {below} and {above}. The interval holds only if the "
             f"response is smooth across that gap. Narrow the range{log} and run again, or add the "
-            "runs that `propose` chooses.",
+            "runs that propose() chooses.",
         )
 
 
@@ -138,7 +138,7 @@ def _one_at_a_time(box: Box, theta: Points) -> Iterator[Notice]:
             "sparse_runs",
             f"The runs change one parameter at a time from {box.describe(np.array(base))}, so they "
             "cannot show how the parameters act together. The emulator guesses that, and the "
-            "interval may be far off. Add runs from `design`, or those that `propose` chooses.",
+            "interval may be far off. Add runs from design(), or those that propose() chooses.",
         )
 
 

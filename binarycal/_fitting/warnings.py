@@ -185,7 +185,7 @@ def _ridge(fitted: Fitted, diagnosis: Diagnosis, solution: PosteriorSolution) ->
         yield Notice(
             "combination_not_determined",
             "The posterior is a curved ridge: the data determine only combinations of the "
-            f"parameters.{named} The estimate is one central point on it, so use the joint draws.",
+            f"parameters. The estimate is one central point on it, so use the joint draws.{named}",
         )
         return
     thinness = np.linalg.eigvalsh(np.corrcoef(draws.T))[0]
@@ -254,7 +254,7 @@ def _posterior(
     yield from _cut_off(fitted, diagnosis)
     share = emulator_shares(fitted, diagnosis)
     if (limited := share > 0.5).any():
-        more_runs = "More simulator runs, which `propose` can choose,"
+        more_runs = "More simulator runs, which propose() can choose,"
         cure = "Narrower ranges" if diagnosis.route else more_runs
         yield Notice(
             "emulator_limited",

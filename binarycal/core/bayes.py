@@ -243,7 +243,7 @@ class LinkedDeviance(QuasiDeviance):
     ) -> Scalar:
         """As for counts, less what a chain's fixed total rules out."""
         trials, members = self.split.trials, self.split.members
-        curvature = Poisson()._secants_(*map(self.split.of, ends), added=0.0)[1]
+        curvature = Poisson()._secants_(self.split.of(ends[0]), self.split.of(ends[1]), 0.0)[1]
         variance = (trials > 0) / (trials * curvature + (trials == 0))
         common = members @ (variance * pull) / (members @ variance + 1e-15) @ members
         return variance @ (pull - common) ** 2 * widening(physical.freedom)

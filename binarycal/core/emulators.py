@@ -196,6 +196,7 @@ class RunsCurve(Curve):
 
     def erred(self, mean: AtNodes, error: AtNodes) -> AtNodes:
         latent = self.surface.likelihood.link(mean)
+        latent += jnp.log(jnp.minimum(mean / self.surface.likelihood.mean(latent), 1))  # unclipped
         return self.surface.likelihood._erring_(latent, latent + error)
 
     def covariance(self, theta: Theta) -> Covariance:

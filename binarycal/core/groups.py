@@ -1,6 +1,6 @@
 """Groups whose parameters are drawn from a population: a NumPyro model over the engine's terms.
 
-    centre ~ the prior,   spread ~ half-normal,   θ of a group ~ normal(centre, spread) in the cube
+    centre ~ the prior,   spread ~ half-normal,   θ of a group ~ normal(centre, spread), clipped
     log posterior += Σ over groups of that group's `Term`, at the curve g(ξ̂(x, θ) + error)
 
 One emulator serves all groups, so its error is one set of normal weights, which is sampled with
@@ -9,18 +9,18 @@ them. The terms then take the curve as exact. The model is non-centred, and Blac
 
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import logit, ndtr, ndtri
+from jax.scipy.special import logit
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from binarycal.core import linalg
 from binarycal.core.arrays import AtNodes, Scalar, Theta
-from binarycal.core.bayes import Term, make_term
+from binarycal.core.bayes import QuasiDeviance, SandwichAxes, Term
 from binarycal.core.covariances import LowRank
 from binarycal.core.data import scattered
 from binarycal.core.emulators import Curve, Emulated, FormulaCurve, Simulator
@@ -49,14 +49,14 @@ class Hierarchy(eqx.Module):
 
     @staticmethod
     def of(
-        terms: Term, simulator: Simulator, prior: Prior, varies: tuple[bool, ...], trusts: bool
+        terms: Term, simulator: Simulator, prior: Prior, varies: tuple[bool, ...]
     ) -> "Hierarchy":
         guesses = _guesses(terms, varies)
         error = terms.physical.nodes[..., :0]
         if isinstance(simulator, Emulated):
             assert isinstance(simulator.surface, Surface | Network)
             error = _shared_error(simulator.surface, terms, guesses)
-            terms = jax.vmap(partial(_as_if_exact, trusts=trusts))(terms)
+            terms = jax.vmap(_as_if_exact)(terms)
         # The bounds that single settings set are walls, which NUTS cannot feel.
         terms = replace(terms, tangent=replace(terms.tangent, is_function=False))
         start = guesses.mean(axis=0)
@@ -76,12 +76,8 @@ class Hierarchy(eqx.Module):
         z = numpyro.sample("z", dist.Normal().expand([groups, len(own)]))
         weights = numpyro.sample("weights", dist.Normal().expand([rank]))
 
-        low, high = ndtr(-centre[own] / spread), ndtr((1 - centre[own]) / spread)
-        margin = jnp.finfo(z.dtype).eps
-        moved = centre[own] + spread * ndtri(
-            (low + ndtr(z) * (high - low)).clip(margin, 1 - margin)
-        )
-        members = jnp.tile(centre, (groups, 1)).at[:, own].set(moved)
+        # Renormalising a cut normal would favour wide populations that lie near an edge.
+        members = jnp.tile(centre, (groups, 1)).at[:, own].add(spread * z).clip(0, 1)
 
         def log_term(term: Term, curve: Curve, theta: Theta, error: AtNodes) -> Scalar:
             allowed = self.prior.domain.allows(theta)
@@ -118,10 +114,16 @@ def _shared_error(surface: Surface | Network, terms: Term, guesses: Members) -> 
     return (covariance @ (axes * roots)[:, -DIRECTIONS:]).reshape(groups, count, -1)
 
 
-def _as_if_exact(term: Term, trusts: bool) -> Term:
-    none = LowRank.independent(jnp.zeros_like(term.tangent.mean))
+def _as_if_exact(term: Term) -> Term:
+    """The misfit keeps the size that it had beside the emulator's error."""
+    physical, likelihood, (tau_squared, _, delta) = term.physical, term.loss.likelihood, term.misfit
+    none = LowRank.independent(jnp.zeros_like(delta))
     tangent = replace(term.tangent, error=none, is_exact=True)
-    return make_term(term.physical, tangent, term.loss.likelihood, trusts)
+    loss = QuasiDeviance.around(tangent.mean, None, physical, tau_squared, likelihood)
+    noise = physical.covariance(likelihood.variance(tangent.mean + delta))
+    return replace(
+        term, tangent=tangent, loss=loss, axes=SandwichAxes.of(loss, tangent.slope, noise)
+    )
 
 
 class Chain(NamedTuple):
@@ -140,7 +142,8 @@ def sample_chain(key: PRNGKeyArray, hierarchy: Hierarchy, draws: int) -> Chain:
 
     start_key, warm_key, key = jax.random.split(key, 3)
     curves = jax.vmap(lambda term: term.curve(hierarchy.simulator))(hierarchy.terms)
-    given, own = (hierarchy.model, (curves,), {}), np.flatnonzero(hierarchy.varies)
+    given: Any = hierarchy.model, (curves,), {}
+    own = np.flatnonzero(hierarchy.varies)
     (groups, _, rank), dtype = hierarchy.error.shape, hierarchy.start.dtype
 
     @jax.jit  # so that it is traced once
@@ -163,7 +166,7 @@ def sample_chain(key: PRNGKeyArray, hierarchy: Hierarchy, draws: int) -> Chain:
         state, info = nuts.step(key, state)
         return state, (state.position, state.logdensity, info.is_divergent)
 
-    positions, *rest = jax.lax.scan(step, state, jax.random.split(key, draws))[1]
-    found = jax.vmap(partial(constrain_fn, *given, return_deterministic=True))(positions)
+    path: Any = jax.lax.scan(step, state, jax.random.split(key, draws))[1]
+    found = jax.vmap(partial(constrain_fn, *given, return_deterministic=True))(path[0])
     spread = jnp.zeros_like(found["centre"]).at[:, own].set(found["spread"])
-    return Chain(found["centre"], spread, found["members"], *rest)
+    return Chain(found["centre"], spread, found["members"], *path[1:])

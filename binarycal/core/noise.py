@@ -32,15 +32,16 @@ from binarycal.core.arrays import (
     Vector,
 )
 from binarycal.core.covariances import Cells
-from binarycal.core.kernels import Matern
+from binarycal.core.kernels import matern_correlation, squared_gaps
 from binarycal.core.transforms import refused
 
-# For each test: the level at which it warns, and that at which it widens intervals without a
-# warning. Otherwise each miss of the test would be a narrow interval.
-REPLICATE_LEVELS, SETTING_LEVELS, RUN_LEVELS = (0.009, 0.075), (0.006, 0.12), (0.001, 0.008)
+# The tests' levels add up to under 2% false alarms. Physical rows with weaker evidence, up to
+# QUIET_LEVEL, are widened without a warning: otherwise each miss of a test is a narrow interval.
+REPLICATE_LEVEL, SETTING_LEVEL, RUN_LEVEL, QUIET_LEVEL = 0.009, 0.006, 0.001, 0.075
 LEAST_FREEDOM = 6  # for that quiet widening, which with less would be large and mostly wrong
 RUN_Z = 3.5  # of the runs' held-out scatter
 RARE = 0.1  # events: a setting that expects fewer says nothing of scatter
+LONG_WAVE = 0.3  # the lengthscale that orders the waves, as a share of the settings
 SMOOTHER = 4.0  # long waves whose mean square is so many times the short ones' are a misfit
 GROUPS = 512  # more clusters are merged into this many, which is as valid and loses little
 MOST_LEVERAGE = 0.9
@@ -105,14 +106,14 @@ class Dispersion(NamedTuple):
         return Dispersion(self.ratio * other.ratio, freedom, self.is_clear | other.is_clear)
 
 
-def by_pearson(pearson: Pearson, levels: tuple[float, float]) -> Dispersion:
-    """The ratio of Pearson's statistic to its mean, if a test finds it above 1."""
+def by_pearson(pearson: Pearson, level: float, quiet: float = QUIET_LEVEL) -> Dispersion:
+    """The ratio of Pearson's statistic to its mean, if a test at `quiet` finds it above 1."""
     statistic, mean, variance, leverage = pearson
     freedom = jnp.maximum(2 * mean**2 / variance, 1.0)
     chance = jnp.where(mean > 0, _tail(statistic, mean, variance), 1)
     ratio = 1 + leverage * (statistic / mean - 1)
-    doubtful = (chance < levels[1]) & (freedom >= LEAST_FREEDOM)
-    is_clear = chance < levels[0]
+    doubtful = (chance < quiet) & (freedom >= LEAST_FREEDOM)
+    is_clear = chance < level
     return Dispersion.found(is_clear | doubtful, ratio, freedom)._replace(is_clear=is_clear)
 
 
@@ -143,13 +144,18 @@ def between_settings(given: Gaps, leverage: Scalar) -> Dispersion:
     free = jnp.diag(1.0 * used) - along @ linalg.pseudo_inverse(along.T @ along) @ along.T
     # A misfit, and an emulator's error, are smooth as gaps and not in SDs.
     reach = free * scale / (scale.max() + 1e-9)
-    sizes, waves = linalg.eigh(reach @ Matern(0.3)(ranks, ranks) @ reach.T + free)
+    sizes, waves = linalg.eigh(
+        reach @ matern_correlation(2.5, 5 * squared_gaps(ranks, ranks) / LONG_WAVE**2) @ reach.T
+        + free
+    )
     freedom, order = jnp.round(free.trace()), jnp.arange(len(nodes))[::-1]
     squares, short = (scale * gaps @ waves) ** 2, (order >= freedom // 2) & (order < freedom)
     long = jnp.average(squares, weights=(sizes - 1) * (order < freedom // 2))
     is_smooth = long > SMOOTHER * squares.mean(where=short).clip(1)
     kept = jnp.where(is_smooth, short, order < freedom)
-    statistic, left = squares @ kept, kept.sum(dtype=trials.dtype)
+    # A large misfit has a share in the short waves too.
+    leak = jnp.where(is_smooth, long * (sizes - 1).clip(0) / (sizes[-1] - 1), 0.0)
+    statistic, left = squares / (1 + leak) @ kept, kept.sum(dtype=trials.dtype)
     # One wild setting among many is a local misfit, or a slip, and no scatter.
     largest, second = jax.lax.top_k((scale * gaps) ** 2, 2)[0]
     wild = (count > 12) * jnp.maximum(largest - second - 6, 0) * left / freedom
@@ -157,7 +163,7 @@ def between_settings(given: Gaps, leverage: Scalar) -> Dispersion:
     rare = jnp.mean((1 / (events + RARE) - 1).clip(0), where=used)
     statistic = (statistic - wild) / jnp.mean(1 - RARE * (scale / trials) ** 2, where=used)
     pearson = Pearson(statistic, left * (left >= 3), left * (2 + rare), leverage)
-    found = by_pearson(pearson, SETTING_LEVELS)
+    found = by_pearson(pearson, SETTING_LEVEL)
     return found._replace(freedom=jnp.where(found.ratio > 1, left, jnp.inf))
 
 

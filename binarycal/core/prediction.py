@@ -18,10 +18,10 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from binarycal._points import sobol_points
 from binarycal.core import linalg
-from binarycal.core.arrays import NARROW, AtNodes, AtPoints, Nodes, Points, Scalar, Square, Theta
+from binarycal.core.arrays import AtNodes, AtPoints, Nodes, Points, Scalar, Square, Theta, Thetas
 from binarycal.core.bayes import Term
 from binarycal.core.data import Data, scattered
-from binarycal.core.emulators import Curve, FormulaCurve, Simulator
+from binarycal.core.emulators import Curve, Emulated, FormulaCurve, Simulator
 from binarycal.core.kernels import Matern
 from binarycal.core.laplace import ExactBasis, Surface, find_mode, log_posterior, slopes
 from binarycal.core.likelihoods import Likelihood, Values
@@ -32,6 +32,7 @@ Features = Float[Array, "points features"]
 Weights = Float[Array, "draws features"]
 
 HALVINGS = 6
+MOST_SDS = 4.0  # of the noise that a draw may imply: one in another mode implies none
 MARGIN = 1.25  # on a deviate, so that a band is cut only where the approximation clearly fails
 
 # The discrepancy's prior gives equal weight to each pair of a size and a length.
@@ -85,7 +86,7 @@ class Errorless(Simulator):
     """It stands for any function where only the error is asked for, so they share a program."""
 
     def at(self, nodes: Nodes, weights: AtNodes) -> Curve:
-        return FormulaCurve(nodes, lambda x, theta: 0.5)
+        return FormulaCurve(nodes, lambda x, theta: jnp.array(0.5))
 
 
 class EmulatorError(eqx.Module):
@@ -101,9 +102,11 @@ class EmulatorError(eqx.Module):
 
     @staticmethod
     def of(simulator: Simulator, best: Theta, anchors: Nodes) -> "EmulatorError":
-        sizes, axes = linalg.eigh(_latent_covariance(simulator, best, anchors))
+        covariance = _latent_covariance(simulator, best, anchors)
+        sd = jnp.sqrt(jnp.diagonal(covariance).clip(0) + 1e-30)  # it is far larger in a tail
+        sizes, axes = linalg.eigh(covariance / sd / sd[:, None])
         roots = jnp.where(sizes > 1e-6 * sizes[-1] + 1e-30, sizes, jnp.inf) ** -0.5
-        return EmulatorError(simulator, best, anchors, axes * roots @ axes.T)
+        return EmulatorError(simulator, best, anchors, axes * roots @ axes.T / sd[:, None])
 
     @property
     def curve(self) -> Curve:
@@ -112,37 +115,31 @@ class EmulatorError(eqx.Module):
     def features(self, points: Points) -> Features:
         both = _latent_covariance(self.simulator, self.best, jnp.vstack([points, self.anchors]))
         known = both[: len(points), len(points) :] @ self.whitener
-        left = jnp.diagonal(both)[: len(points)] - jnp.sum(known**2, axis=1)
-        return jnp.column_stack([known, jnp.sqrt(left.clip(0))])
+        whole, part = jnp.zeros_like(points[:, 0]), jnp.sum(known**2, axis=1) + 1e-30
+        if isinstance(self.simulator, Emulated):  # a network bounds it, far out in a tail
+            thetas = jnp.tile(self.best, (len(points), 1))
+            whole = self.simulator.surface.latent_variance(jnp.hstack([points, thetas]))
+        known *= jnp.sqrt(jnp.minimum(whole / part, 1))[:, None]
+        return jnp.column_stack([known, jnp.sqrt((whole - part).clip(0))])
 
     def added(self, weights: Weights, points: Points, means: Curves) -> Curves:
         return self.curve.erred(means, weights @ self.features(points).T)
 
-    def given_residuals(self, term: Term, means: Curves, normals: Weights) -> Weights:
-        """Weights for the draws whose curves are `means` at the term's `kept_nodes`.
+    def given(self, theta: Thetas, term: Term, normals: Weights) -> Weights:
+        """Weights for each draw of θ, on which the error depends.
 
-        θ and the error are not independent: a θ at which the emulator lies above the data is
-        plausible only if the emulator is too high there. If θ is the true value, the residuals are
-        the error, plus the data's noise, plus a misfit of size τ. The misfit has no part along the
-        slopes, since θ is its target (Plumlee 2017).
+        A θ at which the emulator lies above the data is plausible only if the emulator is too high
+        there, or the data too low. Adding the error as independent would count it twice.
         """
-        loss, physical, tangent, kept = term.loss, term.physical, term.tangent, kept_nodes(term)
-        slope, score = tangent.slope[kept], term.axes.score[:, kept]
-        error = self.features(loss.nodes[kept]) * self.curve.slope(tangent.mean[kept])[:, None]
-        variance = loss.likelihood.variance(tangent.mean + term.misfit.delta)
-        noise = physical.covariance(variance).block(kept) + error @ error.T
-        across = linalg.identity(noise) - slope @ linalg.pseudo_inverse(score @ slope) @ score
-        noise += across * (loss.added * physical.per_trial)[kept] @ across.T
-        # A node with no trials says nothing.
-        whitener = linalg.whitener(noise + jnp.diag(jnp.where(loss.trials[kept] > 0, 1e-12, 1e12)))
-        shared, residuals = whitener @ error, (physical.shares[kept] - means) @ whitener.T
+        tangent, score = term.tangent, term.axes.score / jnp.sqrt(term.axes.noise)[:, None]
+        curve = term.curve(self.simulator)
+        means = jax.lax.map(curve, theta, batch_size=128)
+        implied = ((tangent.mean - means) @ score.T).clip(-MOST_SDS, MOST_SDS)
+        shared = score * curve.slope(tangent.mean) @ self.features(term.loss.nodes)
+        # The sandwich's axes are only roughly uncorrelated, so they could explain more than all.
+        shared /= jnp.sqrt(jnp.maximum(linalg.eigh(shared @ shared.T)[0][-1], 1))
         left = linalg.identity(seen := shared.T @ shared) - seen
-        return residuals @ shared + normals @ linalg.square_root(left)
-
-
-def kept_nodes(term: Term) -> slice:
-    """Leaving out nodes only leaves more of the error unknown."""
-    return slice(None, None, -(-len(term.loss.nodes) // NARROW))
+        return implied @ shared + normals @ linalg.square_root(left)
 
 
 def _latent_covariance(simulator: Simulator, theta: Theta, points: Points) -> Square:
@@ -189,7 +186,7 @@ class _Scale(NamedTuple):
             unit = length * points.shape[1] ** 0.5 * self.span
             phase = points / unit @ frequencies.T
             waves = jnp.hstack([jnp.cos(phase), jnp.sin(phase)]) / WAVES**0.5
-            return jnp.hstack([waves, Matern(1.0)(points / unit, centres / unit)])
+            return jnp.hstack([waves, Matern()(points / unit, centres / unit)])
 
         return jax.vmap(at)(jnp.asarray(LENGTHS, points.dtype))
 

@@ -106,11 +106,11 @@ def sample(
     def attempt(state: tuple[Array, Samples]) -> tuple[Array, Samples]:
         def visit_again(theta: Thetas) -> tuple[Particles, Theta, PyTree]:
             """The second time, the same density is split into the normal and the rest."""
-            (_, first, rest), *others = visit(theta)
+            (_, first, rest), undefined, terms = visit(theta)
             normal = -jnp.sum((theta - best) @ precision * (theta - best), axis=1) / 2
             inside = jnp.isfinite(first) & (abs(theta - 0.5) <= 0.5).all(axis=1)
             moved = jnp.where(inside, normal, -jnp.inf), jnp.where(inside, first + rest - normal, 0)
-            return Particles(theta, *select(again, moved, (first, rest))), *others
+            return Particles(theta, *select(again, moved, (first, rest))), undefined, terms
 
         again = state[0] > 0
         return state[0] + 1, tempered_smc(

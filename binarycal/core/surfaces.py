@@ -25,8 +25,8 @@ from binarycal.core.laplace import Spread, Surface
 from binarycal.core.likelihoods import Likelihood, Tailed
 from binarycal.core.network import Effort, Network, learn_network
 from binarycal.core.noise import (
-    REPLICATE_LEVELS,
-    RUN_LEVELS,
+    REPLICATE_LEVEL,
+    RUN_LEVEL,
     RUN_Z,
     Clusters,
     Dispersion,
@@ -234,7 +234,7 @@ def fit_physical(
     """η̂, allowing for the dispersion of replicates and for any that is known `between_settings`."""
     dispersion = between_settings
     if table.pearson is not None:
-        own = by_pearson(table.pearson, REPLICATE_LEVELS)
+        own = by_pearson(table.pearson, REPLICATE_LEVEL)
         # Where the rows were not divided, the scatter between settings holds that of replicates.
         counted = (between_settings.ratio > 1) & (not model.allows_dispersion)
         dispersion = select(counted, between_settings, own.times(between_settings))
@@ -284,7 +284,7 @@ def fit_emulator(key: PRNGKeyArray, table: Runs, model: SurfaceModel) -> FittedT
 
     dispersion = Dispersion.none(table.data.inputs.dtype)
     if table.pearson is not None:
-        dispersion = by_pearson(table.pearson, RUN_LEVELS)
+        dispersion = by_pearson(table.pearson, RUN_LEVEL, quiet=8 * RUN_LEVEL)
     divisor = model.divisor(dispersion) / (EXACT_TRIALS if table.exact else 1)
     if table.pearson is None and table.siblings is None and not table.exact:
         found = fit(dispersion, divisor)

@@ -73,13 +73,17 @@ def logistic(x, theta):
     return jax.nn.sigmoid(theta[0] * (x[0] - x[1]))
 
 
+def from_function(tuning=None):
+    return by_the_paper.__wrapped__(tuning) if tuning else by_the_paper(None)
+
+
 @functools.cache
-def from_function():
-    """The paper's method, on single outcomes at two controls."""
+def by_the_paper(tuning):
+    """On single outcomes at two controls."""
     ranges = {"controls": {"u": (0, 1), "v": (0, 1)}, "parameters": {"slope": (0.5, 20, "log")}}
     table = bc.design(ranges["controls"], 64)
     table["y"] = np.random.default_rng(0).binomial(1, special.expit(4 * (table.u - table.v)))
-    return calibrate(table, logistic, outcome="y", method="paper", **ranges)
+    return calibrate(table, logistic, outcome="y", method="paper", tuning=tuning, **ranges)
 
 
 def altered(fit, record=(), **fitted):
@@ -174,7 +178,9 @@ def test_a_map_runs_over_the_chosen_controls():
 
 def test_comparison_matches_predict_in_every_slice():
     panels = bc.plot.comparison(counts(), by=ACID)
-    for ax, acid in zip(panels, 5 + 4 * np.array([1, 3, 5]) / 6, strict=True):
+    observed = np.sort(bc.design(CONTROLS, 64, seed=2)[ACID])
+    for ax, acid in zip(panels, observed[[10, 32, 52]], strict=True):
+        assert not ax.containers  # no observation was made on this line
         x, physical = line(ax, "physical")
         expected = counts().predict({DOSE: x, HEAT: 25, ACID: acid})
         np.testing.assert_allclose(physical, expected.physical)
@@ -189,6 +195,55 @@ def test_a_control_with_two_values_is_sliced_at_them():
     panels = bc.plot.comparison(with_rows(from_function(), x, np.tile([1.0, 0.0], 20)))
     assert [ax.get_title() for ax in panels] == ["v = 0.2", "v = 0.9"]
     assert [set(ax.containers[0][0].get_ydata()) for ax in panels] == [{1}, {0}]
+
+
+def on_a_grid():
+    """Each of four values of v has its own share of successes, at every u."""
+    u, v, copy = (x.ravel() for x in np.meshgrid([0, 0.5, 1], [0, 0.2, 0.6, 1], np.arange(5)))
+    return with_rows(from_function(), np.column_stack([u, v]), 1.0 * (copy < 5 * v))
+
+
+@pytest.mark.parametrize(("axes", "values"), [(0, [0, 0.6, 1]), (4, [0, 0.2, 0.6, 1]), (2, [0, 1])])
+def test_a_panel_holds_only_the_observations_at_its_value(axes, values):
+    panels = bc.plot.comparison(on_a_grid(), ax=Figure().subplots(axes) if axes else None)
+    assert [ax.get_title() for ax in panels] == [f"v = {v}" for v in values]
+    for ax, v in zip(panels, values, strict=True):
+        assert set(ax.containers[0][0].get_ydata()) == {v}
+
+
+def test_at_holds_a_control_and_keeps_its_observations():
+    ax = bc.plot.comparison(fit := on_a_grid(), at={"v": 0.2})
+    u, y = line(ax, "calibrated simulator")
+    np.testing.assert_allclose(y, fit.predict({"u": u, "v": 0.2}).simulator)
+    assert set(ax.containers[0][0].get_ydata()) == {0.2} and "v = 0.2" in words(ax)
+    with pytest.raises(bc.InputError, match="'w'"):
+        bc.plot.data(fit, at={"w": 1})
+
+
+def test_reality_is_drawn_as_it_is_predicted_and_the_legend_covers_nothing():
+    ax = bc.plot.comparison(putts(), curve="reality", ax=Figure().subplots())
+    x, y = line(ax, "reality")
+    expected = putts().predict({"distance": x}, curve="reality")
+    np.testing.assert_allclose(y, expected.reality)
+    np.testing.assert_allclose(band(ax.collections[0]), expected.filter(like="reality_"))
+    assert "95% band" in words(ax) and ax.get_legend().get_window_extent().y0 >= ax.bbox.y1
+
+
+def test_a_pair_marks_the_estimate_itself():
+    found = support.fit_of(support.line, 0.4, 0.7)
+    moved = {n: f | {"estimate": f["upper"]} for n, f in found.to_dict()["parameters"].items()}
+    pair = bc.plot.posterior(altered(found, {"parameters": moved}))[1, 0]
+    assert [*np.ravel(line(pair, "estimate, in a pair"))] == [f["upper"] for f in moved.values()]
+
+
+def test_the_paper_reports_what_it_chose_and_takes_it_back():
+    record = from_function().to_dict()
+    own, tuning = record["hyperparameters"]["physical"], record["tuning"]
+    grids = own["cross_validation"]
+    row, column = np.unravel_index(np.argmin(grids["loss"]), np.shape(grids["loss"]))
+    assert own["rho"] == pytest.approx(2**0.5 * grids["lengthscale"][row]) and own["centres"] == 64
+    assert tuning["penalty"] == grids["penalty"][column] and "λ = " in str(from_function())
+    assert from_function(bc.Tuning(**tuning)).estimate == pytest.approx(from_function().estimate)
 
 
 def test_discrepancy_is_physical_less_simulator():
@@ -283,7 +338,8 @@ def test_a_loaded_fit_needs_its_function_again(tmp_path):
     with pytest.raises(bc.InputError, match="simulator=function"):
         bc.plot.comparison(bc.load(path))
     u, y = line(bc.plot.comparison(bc.load(path, simulator=logistic))[1], "calibrated simulator")
-    np.testing.assert_allclose(y, special.expit(from_function().estimate["slope"] * (u - 0.5)))
+    v = np.sort(bc.design({"u": (0, 1), "v": (0, 1)}, 64).v)[32]
+    np.testing.assert_allclose(y, special.expit(from_function().estimate["slope"] * (u - v)))
 
 
 @pytest.mark.parametrize(
@@ -396,16 +452,19 @@ def test_the_report_holds_every_part(awkward):
     record = counts().to_dict()
     parts = ["Modes of the posterior", "Minima of the distance", "Diagnostics", "largest R-hat"]
     figures = [f"{record['modes'][1]['mass']:.0%}", f"{record['minima'][1]['l2_distance']:.4g}"]
+    parts += ["The question", "The prediction of reality", "Method", "uniform in its logarithm"]
+    assert "arXiv:1806.01453" in awkward.text and "fits best" in awkward.text
+    assert re.search(r"\nb +\S+( \(.*\))? +×1\.", str(counts()))
     settings = [NOTE, "1 to 100, log scale", "poisson", record["versions"]["jax"]]
     assert {*parts, *figures, *settings} <= set(awkward.texts)
-    assert len(awkward.plots) == 6 and "Left out" not in awkward.text
+    assert len(awkward.plots) == 7 and "Left out" not in awkward.text
 
 
 def test_names_stay_text_on_the_page_and_in_its_plots(awkward):
     assert "script" not in awkward.tags and "\x07" not in awkward.source
     assert f"control {HEAT}" in awkward.texts
     drawn = [list(ElementTree.fromstring(plot).itertext()) for plot in awkward.plots]
-    assert {DOSE, HEAT} <= set(drawn[2])
+    assert {DOSE, HEAT} <= set(drawn[1])
     assert awkward.text.count(NOTE) == 1 and not any(NOTE in " ".join(texts) for texts in drawn)
 
 
@@ -420,9 +479,9 @@ def test_nothing_is_asked_of_the_outside(awkward):
 def test_a_plot_that_does_not_apply_gives_way_to_its_reason(plain, tmp_path):
     from_function().save(tmp_path / "fit")
     page = report(bc.load(tmp_path / "fit"), tmp_path)
-    assert len(page.plots) == 1 and page.text.count("Left out.") == 5
+    assert len(page.plots) == 1 and page.text.count("Left out.") == 6
     assert "has no posterior" in page.text and "made from a function" in page.text
-    assert len(plain.plots) == 5
+    assert len(plain.plots) == 6
 
 
 def test_a_failed_fit_still_has_a_report(tmp_path):
@@ -467,4 +526,4 @@ def test_chromium_draws_every_plot_within_a_narrow_screen(awkward, tmp_path):
     flags += [f"--user-data-dir={tmp_path / 'profile'}", "--dump-dom"]
     command = [CHROMIUM, *flags, (tmp_path / "frame.html").as_uri()]
     done = subprocess.run(command, capture_output=True, check=True, timeout=180)
-    assert b"<title>6,0,true</title>" in done.stdout
+    assert b"<title>7,0,true</title>" in done.stdout

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
-from support import codes, figures, fit, observed, simulated, slope
+from support import codes, figures, fit, observed, shared, simulated, slope
 
 
 def formula(x, theta):
@@ -80,6 +80,41 @@ def test_clusters_give_students_interval_for_the_subjects_own_estimates(count):
         half, rel=0.25 if count == 12 else 0.12
     )
     assert not found.warnings
+
+
+def test_the_misfit_p_value_is_uniform_for_a_right_simulator():
+    tables = (observed(lambda x: slope(x, 0.6), 200, np.linspace(0, 1, 12), i) for i in range(80))
+    p = [fit(table, formula).to_dict()["diagnostics"]["misfit_p_value"] for table in tables]
+    assert stats.kstest(p, "uniform").pvalue > 0.01
+
+
+def test_new_counts_scatter_as_the_tanks_do():
+    widths = []
+    for table in (tanks(REPLICATED, 0.2), observed(lambda x: slope(x, 0.6), 25, REPLICATED)):
+        found = fit(table, formula).predict({"x": 0.5}, curve="reality", trials=25).iloc[0]
+        widths.append(found.count_upper - found.count_lower)
+    expected = stats.betabinom(25, 2, 2).interval(0.95), stats.binom(25, 0.5).interval(0.95)
+    assert widths == pytest.approx(np.ptp(expected, axis=1), abs=2)
+
+
+def test_real_tanks_get_about_the_interval_of_a_quasi_binomial_glm():
+    table = pd.read_csv(shared("lamprey_tanks.csv")).query("month == 'August' and nominal_dose > 0")
+    found = fit(
+        table.assign(x=table.dose, y=table.response, n=table.total),
+        lambda x, theta: jax.nn.sigmoid(theta[1] * jnp.log(x[0] / theta[0])),
+        controls=["x"],
+        parameters={"lc50": (1, 10, "log"), "slope": (1, 40, "log")},
+    )
+    lower, upper = found.interval().loc["lc50"]
+    assert 0.8 < (upper - lower) / (4.35 - 3.65) < 1.4 and lower < 4 < upper
+
+
+def test_a_row_that_the_measure_leans_on_is_named():
+    rng, x = np.random.default_rng(0), np.append(np.tile(np.linspace(0, 0.5, 4), 300)[1:], 1)
+    table = {"x": x, "n": 1, "y": rng.binomial(1, slope(x, 0.6)), "who": np.arange(1200) // 4}
+    found = fit(pd.DataFrame(table), formula, cluster="who")
+    (message,) = (each["message"] for each in found.warnings if each["code"] == "few_clusters")
+    assert "x = 1," in message and "'observed'" in message
 
 
 def test_too_few_clusters_are_warned_of():
