@@ -1,3 +1,4 @@
+import re
 from pathlib import Path
 
 import nbformat
@@ -18,7 +19,7 @@ def test_a_notebook_runs_and_is_stored_with_its_outputs(path, monkeypatch):
     monkeypatch.setenv("BINARYCAL_SMALL", "1")
     notebook = nbformat.read(path, as_version=4)
     stored = has_output(notebook)
-    if "bioassay" in path.stem:
-        shared("selenium_flies.csv")
+    for name in re.findall(r"shared/data/([\w.]+)", path.read_text(encoding="utf-8")):
+        shared(name)
     NotebookClient(notebook, timeout=900, resources={"metadata": {"path": path.parent}}).execute()
     assert stored[-1] and has_output(notebook)[-1]
