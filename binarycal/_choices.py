@@ -7,6 +7,7 @@ METHODS = ("bayes", "likelihood", "paper")
 MEASURES = ("uniform", "observed")
 EMULATORS = ("auto", "gp", "network")
 DRAWS = 2048
+NARROW = 1152  # nodes: up to this many, a square matrix of them is small
 CALLS = 5_000_000  # the most, unless the user says, of a function that JAX cannot compile
 # P-values below which the simulator is said not to fit, and below which it is not said to. The
 # first is strict, as the test leans on normal tails and on the emulator's own error.

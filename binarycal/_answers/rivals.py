@@ -17,6 +17,7 @@ import pandas as pd
 from jaxtyping import Array, Float
 
 from binarycal._answers.questions import Caveat
+from binarycal._choices import NARROW
 from binarycal._errors import InputError
 from binarycal._fitting.estimates import LEVEL
 from binarycal._fitting.model import Fitted, table_settings
@@ -25,7 +26,7 @@ from binarycal._problem.variables import Inputs
 from binarycal._runtime.compiling import compiled
 from binarycal._tables.columns import setting_numbers
 from binarycal._text import listed, option, quoted
-from binarycal.core.arrays import NARROW, AtNodes, Nodes, Scalar, Thetas
+from binarycal.core.arrays import AtNodes, Nodes, Scalar, Thetas
 from binarycal.core.emulators import Simulator
 
 Points = Float[np.ndarray, "points controls"]  # in the user's units

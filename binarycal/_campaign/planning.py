@@ -13,11 +13,12 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from binarycal._choices import NARROW
 from binarycal._fitting.functions import log_terms
 from binarycal._fitting.model import Fitted
 from binarycal._points import farthest, sobol_points
 from binarycal._runtime.compiling import compiled
-from binarycal.core.arrays import NARROW, AtNodes, Nodes, Theta, Thetas
+from binarycal.core.arrays import AtNodes, Nodes, Theta, Thetas
 from binarycal.core.bayes import RANGE_PRECISION, linearised
 from binarycal.core.emulators import Simulator
 from binarycal.core.laplace import Surface

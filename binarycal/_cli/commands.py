@@ -358,7 +358,7 @@ def _present(
 
 
 def _write_report(fit: Any, path: str, answers: Sequence[Any]) -> None:
-    fit.report(path, **({"answers": answers} if answers else {}))
+    fit.report(path, **({} if isinstance(fit, bc.Groups) else {"answers": answers}))
     say(f"Wrote {printable(path)}.")
 
 

@@ -13,7 +13,7 @@ from binarycal._choices import DOUBT_LEVEL, MISFIT_LEVEL
 from binarycal._fitting.groups import GroupRecord, Member
 from binarycal._fitting.model import Fitted, Notice
 from binarycal._fitting.record import Record, TableSize
-from binarycal._text import for_reader, listed, printable, quoted
+from binarycal._text import IN_SHELL, for_reader, listed, printable, quoted
 from binarycal.core.engine import METHODS
 
 MUCH_SHARPER = 0.6  # the width of the likelihood's interval, over ours
@@ -172,7 +172,11 @@ def _quality(record: Record) -> Iterator[str]:
         )
     known = [f"{share:.0%} for {name}" for name, share in shares.items() if share is not None]
     if record.data.simulated and known:
-        yield f"Share of the variance that more simulator runs would remove: {', '.join(known)}."
+        planner = "binarycal propose --physical" if IN_SHELL.get() else "propose_physical"
+        yield (
+            f"Share of the variance that more simulator runs would remove: {', '.join(known)}. "
+            f"The rest needs more physical data, which {planner} can plan."
+        )
     elif record.data.simulated and not record.has_posterior:
         yield f"{left_out}, so it is too narrow."
     widths = {name: figures.likelihood_width or 1 for name, figures in record.parameters.items()}

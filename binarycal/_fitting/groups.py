@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from binarycal._choices import DOUBT_LEVEL, MISFIT_LEVEL
+from binarycal._choices import DOUBT_LEVEL, MISFIT_LEVEL, NARROW
 from binarycal._errors import InputError
 from binarycal._fitting.estimates import LEVEL, interval_ends, sd_of
 from binarycal._fitting.model import (
@@ -42,7 +42,6 @@ from binarycal._runtime.work import progress
 from binarycal._tables.columns import collapse
 from binarycal._text import listed, option
 from binarycal.core import engine
-from binarycal.core.arrays import NARROW
 from binarycal.core.bayes import Term
 from binarycal.core.covariances import Dense
 from binarycal.core.emulators import Simulator

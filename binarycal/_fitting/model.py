@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from binarycal._choices import NARROW
 from binarycal._errors import InputError
 from binarycal._fitting.estimates import Estimates, Figures, Mode
 from binarycal._points import sobol_points
@@ -33,7 +34,6 @@ from binarycal._problem.variables import Box
 from binarycal._runtime.compiling import compiled, in_blocks, together
 from binarycal._tables.columns import Rows, setting_numbers
 from binarycal.core import engine
-from binarycal.core.arrays import NARROW
 from binarycal.core.bayes import Term, sample_posterior
 from binarycal.core.data import Data, host_data, padded_size
 from binarycal.core.emulators import Emulated, FittedSurface, Simulator

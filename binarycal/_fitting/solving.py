@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from binarycal._choices import NARROW
 from binarycal._errors import InputError
 from binarycal._fitting.model import Direct, Emulation, Notice, admitted, in_stages, observations
 from binarycal._fitting.refinement import (
@@ -28,7 +29,6 @@ from binarycal._problem.priors import StatedPrior
 from binarycal._runtime.compiling import seed_key
 from binarycal._text import option, quoted
 from binarycal.core import engine
-from binarycal.core.arrays import NARROW
 from binarycal.core.data import Data
 from binarycal.core.emulators import Emulated, Simulator
 from binarycal.core.engine import Fit, Method

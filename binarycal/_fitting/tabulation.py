@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from binarycal._choices import NARROW
 from binarycal._fitting.model import Direct, admitted
 from binarycal._fitting.refinement import Pooling
 from binarycal._points import farthest, sobol_points
 from binarycal._problem.function import UNTRUE
 from binarycal._problem.priors import StatedPrior
 from binarycal._runtime.compiling import compiled
-from binarycal.core.arrays import NARROW
 from binarycal.core.bayes import PosteriorSolution
 from binarycal.core.data import Data, scattered
 from binarycal.core.emulators import Emulated, Simulator

@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from binarycal._choices import NARROW
 from binarycal._errors import InputError
 from binarycal._limits import MAX_OUTCOMES, check_rows, check_size
 from binarycal._problem.constraint import Constraint, read_constraint
@@ -65,7 +66,6 @@ from binarycal._tables.pitfalls import (
 from binarycal._tables.sources import read_table, read_tables
 from binarycal._tables.table import Request, Source, Table, label_of, numbers, origin_of
 from binarycal._text import listed, option, quoted
-from binarycal.core.arrays import NARROW
 
 # These three have NaN at a table's gaps.
 Column = Float[np.ndarray, " rows"]

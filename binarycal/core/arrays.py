@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
+from binarycal._choices import NARROW
+
 Scalar = Float[Array, ""]
 Flag = Bool[Array, ""]
 Vector = Float[Array, " n"]
@@ -21,8 +23,6 @@ Nodes = Float[Array, "nodes controls"]  # the values of x at which data and simu
 AtNodes = Float[Array, " nodes"]
 Slopes = Float[Array, "nodes parameters"]
 NodeCovariance = Float[Array, "nodes nodes"]
-
-NARROW = 1152  # nodes: up to this many, a square matrix of them is small
 
 
 def select(condition: Bool[Array, "*lanes"], chosen: PyTree, other: PyTree) -> PyTree:

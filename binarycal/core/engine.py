@@ -18,9 +18,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from binarycal._choices import DRAWS, Rank
+from binarycal._choices import DRAWS, NARROW, Rank
 from binarycal._points import Measure
-from binarycal.core.arrays import NARROW, AtNodes, Flag, Nodes, Scalar, Theta, blocked
+from binarycal.core.arrays import AtNodes, Flag, Nodes, Scalar, Theta, blocked
 from binarycal.core.bayes import (
     PosteriorSolution,
     QuasiDeviance,

@@ -19,7 +19,7 @@ from jax.scipy.special import logit
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from binarycal.core import linalg
-from binarycal.core.arrays import AtNodes, Scalar, Theta
+from binarycal.core.arrays import AtNodes, Scalar, Square, Theta
 from binarycal.core.bayes import QuasiDeviance, SandwichAxes, Term
 from binarycal.core.covariances import LowRank
 from binarycal.core.data import scattered
@@ -43,6 +43,8 @@ class Hierarchy(eqx.Module):
     terms: Term
     simulator: Simulator
     error: Error  # in the latent value, for standard normal weights
+    gain: Error  # from the residuals to the weights' mean, if all were linear and normal
+    root: Square  # of their covariance then
     prior: Prior
     start: Theta
     varies: tuple[bool, ...] = eqx.field(static=True)
@@ -52,18 +54,20 @@ class Hierarchy(eqx.Module):
         terms: Term, simulator: Simulator, prior: Prior, varies: tuple[bool, ...]
     ) -> "Hierarchy":
         guesses = _guesses(terms, varies)
-        error = terms.physical.nodes[..., :0]
+        error = gain = terms.physical.nodes[..., :0]
+        root = error[0, :0]
         if isinstance(simulator, Emulated):
             assert isinstance(simulator.surface, Surface | Network)
             error = _shared_error(simulator.surface, terms, guesses)
             terms = jax.vmap(_as_if_exact)(terms)
+            gain, root = _given_residuals(terms, simulator, error)
         # The bounds that single settings set are walls, which NUTS cannot feel.
         terms = replace(terms, tangent=replace(terms.tangent, is_function=False))
         start = guesses.mean(axis=0)
         if prior.domain.constraint is not None:
             candidates = jnp.vstack([start, terms.tangent.theta]).clip(0.01, 0.99)
             start = candidates[jax.vmap(prior.domain.allows)(candidates).argmax()]
-        return Hierarchy(terms, simulator, error, prior, start, varies)
+        return Hierarchy(terms, simulator, error, gain, root, prior, start, varies)
 
     def model(self, curves: Curve) -> None:
         import numpyro  # late: it is slow to import
@@ -74,20 +78,28 @@ class Hierarchy(eqx.Module):
         centre = numpyro.deterministic("centre", self.prior.quantiles(levels[None])[0])
         spread = numpyro.sample("spread", dist.HalfNormal(SPREAD_SCALE).expand([len(own)]))
         z = numpyro.sample("z", dist.Normal().expand([groups, len(own)]))
-        weights = numpyro.sample("weights", dist.Normal().expand([rank]))
-
         # Renormalising a cut normal would favour wide populations that lie near an edge.
         members = jnp.tile(centre, (groups, 1)).at[:, own].add(spread * z).clip(0, 1)
 
-        def log_term(term: Term, curve: Curve, theta: Theta, error: AtNodes) -> Scalar:
-            allowed = self.prior.domain.allows(theta)
-            mean = curve(jnp.where(allowed, theta, self.start))
-            known = FormulaCurve(curve.erred(mean, error) if rank else mean, lambda value, _: value)
-            return jnp.where(allowed, term.parts(known, theta).value, -jnp.inf)
+        allowed = jax.vmap(self.prior.domain.allows)(numpyro.deterministic("members", members))
+        theta = jnp.where(allowed[:, None], members, self.start)
+        means = jax.vmap(lambda curve, theta: curve(theta))(curves, theta)
+        if rank:
+            # Precise data tie the weights to θ. So they are sampled as what is left of them given
+            # the residuals, which is a change of variables with a constant Jacobian.
+            left = numpyro.sample("weights", dist.Normal().expand([rank]))
+            residuals = self.terms.physical.shares - means
+            weights = left @ self.root + jnp.tensordot(residuals, self.gain)
+            numpyro.factor("their prior", (left @ left - weights @ weights) / 2)
+            means = jax.vmap(lambda curve, *given: curve.erred(*given))(
+                curves, means, self.error @ weights
+            )
 
-        numpyro.deterministic("members", members)
+        def log_term(term: Term, mean: AtNodes, theta: Theta) -> Scalar:
+            return term.parts(FormulaCurve(mean, lambda value, _: value), theta).value
+
         numpyro.factor(
-            "data", jax.vmap(log_term)(self.terms, curves, members, self.error @ weights)
+            "data", jnp.where(allowed, jax.vmap(log_term)(self.terms, means, theta), -jnp.inf)
         )
 
 
@@ -112,6 +124,17 @@ def _shared_error(surface: Surface | Network, terms: Term, guesses: Members) -> 
     sizes, axes = linalg.eigh(covariance[chosen] * scale[chosen, None])
     roots = jnp.where(sizes > 1e-6 * sizes[-1], sizes, jnp.inf) ** -0.5
     return (covariance @ (axes * roots)[:, -DIRECTIONS:]).reshape(groups, count, -1)
+
+
+def _given_residuals(terms: Term, simulator: Simulator, error: Error) -> tuple[Error, Square]:
+    def weighed(term: Term, error: Float[Array, "nodes directions"]) -> tuple[Array, Array]:
+        moves = error.T * term.curve(simulator).slope(term.tangent.mean)
+        return moves, term.loss.weighed(moves) / term.axes.noise[-1]
+
+    moves, pulls = jax.vmap(weighed)(terms, error)
+    information = jnp.einsum("gin,gjn->ij", moves, pulls)
+    root = linalg.whitener(information + linalg.identity(information))
+    return pulls.mT @ (root.T @ root), root
 
 
 def _as_if_exact(term: Term) -> Term:

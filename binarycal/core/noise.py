@@ -40,6 +40,7 @@ from binarycal.core.transforms import refused
 REPLICATE_LEVEL, SETTING_LEVEL, RUN_LEVEL, QUIET_LEVEL = 0.009, 0.006, 0.001, 0.075
 LEAST_FREEDOM = 6  # for that quiet widening, which with less would be large and mostly wrong
 RUN_Z = 3.5  # of the runs' held-out scatter
+QUIET_RATIO = 1.7  # and the least ratio, between settings: below it a miss costs little
 RARE = 0.1  # events: a setting that expects fewer says nothing of scatter
 LONG_WAVE = 0.3  # the lengthscale that orders the waves, as a share of the settings
 SMOOTHER = 4.0  # long waves whose mean square is so many times the short ones' are a misfit
@@ -106,13 +107,13 @@ class Dispersion(NamedTuple):
         return Dispersion(self.ratio * other.ratio, freedom, self.is_clear | other.is_clear)
 
 
-def by_pearson(pearson: Pearson, level: float, quiet: float = QUIET_LEVEL) -> Dispersion:
+def by_pearson(pearson: Pearson, level: float, quiet: Scalar | float = QUIET_LEVEL) -> Dispersion:
     """The ratio of Pearson's statistic to its mean, if a test at `quiet` finds it above 1."""
     statistic, mean, variance, leverage = pearson
     freedom = jnp.maximum(2 * mean**2 / variance, 1.0)
     chance = jnp.where(mean > 0, _tail(statistic, mean, variance), 1)
     ratio = 1 + leverage * (statistic / mean - 1)
-    doubtful = (chance < quiet) & (freedom >= LEAST_FREEDOM)
+    doubtful = (chance < quiet) & (jnp.maximum(freedom, mean) >= LEAST_FREEDOM)
     is_clear = chance < level
     return Dispersion.found(is_clear | doubtful, ratio, freedom)._replace(is_clear=is_clear)
 
@@ -142,12 +143,8 @@ def between_settings(given: Gaps, leverage: Scalar) -> Dispersion:
     ranks = jnp.sum(jnp.sign(nodes[:, None] - nodes) * used[:, None], axis=1) / (2 * count + 1e-9)
     along = scale[:, None] * slope
     free = jnp.diag(1.0 * used) - along @ linalg.pseudo_inverse(along.T @ along) @ along.T
-    # A misfit, and an emulator's error, are smooth as gaps and not in SDs.
-    reach = free * scale / (scale.max() + 1e-9)
-    sizes, waves = linalg.eigh(
-        reach @ matern_correlation(2.5, 5 * squared_gaps(ranks, ranks) / LONG_WAVE**2) @ reach.T
-        + free
-    )
+    smooth = matern_correlation(2.5, 5 * squared_gaps(ranks, ranks) / LONG_WAVE**2)
+    sizes, waves = linalg.eigh(free @ smooth @ free + free)
     freedom, order = jnp.round(free.trace()), jnp.arange(len(nodes))[::-1]
     squares, short = (scale * gaps @ waves) ** 2, (order >= freedom // 2) & (order < freedom)
     long = jnp.average(squares, weights=(sizes - 1) * (order < freedom // 2))
@@ -163,7 +160,7 @@ def between_settings(given: Gaps, leverage: Scalar) -> Dispersion:
     rare = jnp.mean((1 / (events + RARE) - 1).clip(0), where=used)
     statistic = (statistic - wild) / jnp.mean(1 - RARE * (scale / trials) ** 2, where=used)
     pearson = Pearson(statistic, left * (left >= 3), left * (2 + rare), leverage)
-    found = by_pearson(pearson, SETTING_LEVEL)
+    found = by_pearson(pearson, SETTING_LEVEL, QUIET_LEVEL * (statistic > QUIET_RATIO * left))
     return found._replace(freedom=jnp.where(found.ratio > 1, left, jnp.inf))
 
 

@@ -17,8 +17,9 @@ import numpy as np
 from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
+from binarycal._choices import NARROW
 from binarycal.core import linalg
-from binarycal.core.arrays import NARROW, Flag, Matrix, Scalar, Theta, Thetas, mapped, select
+from binarycal.core.arrays import Flag, Matrix, Scalar, Theta, Thetas, mapped, select
 from binarycal.core.priors import Prior, uniform
 from binarycal.core.transforms import repeat, varying, while_loop
 

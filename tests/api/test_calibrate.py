@@ -184,7 +184,7 @@ def test_sensitivity_matches_a_grid_integral(one):
 @pytest.mark.parametrize("method", ["bayes", "paper"])
 def test_low_rank_agrees_with_the_exact_solver(tables, method):
     exact, low = (fit(*tables, method=method, rank=rank) for rank in ("exact", 96))
-    assert exact.to_dict()["hyperparameters"]["emulator"]["centres"] > 500
+    assert exact.to_dict()["hyperparameters"]["emulator"]["centres"] == 500
     assert low.to_dict()["hyperparameters"]["emulator"]["centres"] == 96
     assert_agree(exact, low)
 

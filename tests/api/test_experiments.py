@@ -141,7 +141,7 @@ def test_proposals_saving_and_the_report_follow_the_inputs(emulated, tmp_path):
     loaded = bc.load(tmp_path / "fit")
     assert loaded.to_dict() == emulated.to_dict() and loaded.propose(200).equals(batch)
     loaded.report(tmp_path / "page.html")
-    assert (tmp_path / "page.html").read_text().count("<img") == 7
+    assert (tmp_path / "page.html").read_text().count("<img") == 8
 
 
 def test_the_shell(emulated, tmp_path, capsys, monkeypatch):

@@ -13,6 +13,8 @@ from support import UNIT, codes, fit, observed, shared, simulated, slope
 import binarycal as bc
 from binarycal._cli.main import main
 
+pytestmark = pytest.mark.usefixtures("optimised")
+
 NAMES = {"outcome": "y", "trials": "n", "controls": {"x": UNIT}, "parameters": {"a": UNIT}}
 TRUTHS = dict(zip(["<b>", "$x$", *"cdefgh"], np.linspace(0.56, 0.64, 8), strict=True))
 
@@ -48,7 +50,9 @@ def table():
 
 @functools.cache
 def from_runs():
-    return bc.calibrate_groups(table(), simulated(slope, trials=5), group="who", **NAMES)
+    return bc.calibrate_groups(
+        table(), simulated(slope, trials=5), group="who", draws=1024, **NAMES
+    )
 
 
 def test_the_emulator_errs_for_all_groups_at_once():
@@ -85,7 +89,9 @@ def test_the_command_gives_the_same(tmp_path, capsys):
     files = [str(tmp_path / name) for name in ("real.csv", "runs.csv")]
     table().to_csv(files[0], index=False)
     simulated(slope, trials=5).to_csv(files[1], index=False)
-    flags = "--outcome y --trials n --control x=0:1 --parameter a=0:1 --group who --json"
+    flags = (
+        "--outcome y --trials n --control x=0:1 --parameter a=0:1 --group who --draws 1024 --json"
+    )
     assert main(["calibrate", *files, *flags.split()]) == 0
     centre = json.loads(capsys.readouterr().out)["population"]["a"]
     assert centre["estimate"] == pytest.approx(from_runs().population().estimate["a"], abs=0.01)

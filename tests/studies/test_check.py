@@ -64,7 +64,7 @@ def test_the_shell_gives_from_a_file_what_python_gives(default, tmp_path, monkey
     rivals = bc.compare({"fit": default, "<b>": bc.load("<b>.bcal")})
     default.report("report.html", answers=[*answers, study, rivals])
     page = Path("report.html").read_text(encoding="utf-8")
-    assert page.count("<img") == 9 and "<b>" not in page
+    assert page.count("<img") == 10 and "<b>" not in page
     for words in ("x at probability 0.4", "&amp;i:", "&lt;b&gt;", "2 simulated experiments"):
         assert words in page
     with pytest.raises(bc.InputError, match="another fit"):
