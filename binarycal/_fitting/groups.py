@@ -248,8 +248,8 @@ def _stacked(terms: list[Any]) -> Term:
 
 def _figures(box: Box, draws: Draws) -> Float[np.ndarray, "4 parameters"]:
     flat = draws.reshape(-1, len(box))
-    sd = sd_of(box.from_unit(flat))
-    return np.vstack([box.from_unit(flat.mean(axis=0)), sd, box.from_unit(interval_ends(flat))])
+    sd, ends = sd_of(box.from_unit(flat)), interval_ends(flat)
+    return np.vstack([box.from_unit(flat.mean(axis=0).clip(*ends)), sd, box.from_unit(ends)])
 
 
 def _diagnostics(chains: Any, varies: tuple[bool, ...]) -> dict[str, Any]:
@@ -296,11 +296,12 @@ def _population_warnings(
             "nearly that of the range or prior you gave. Do not quote the estimate.",
         )
     ends = interval_ends(chains.centre.reshape(-1, len(box)))
-    if (cut := firm & ((ends[0] == 0) | (ends[1] == 1))).any():
+    stopped = (np.isin(chains.members, [0, 1]).mean(axis=(0, 1)) > 0.5).any(axis=0)
+    if (cut := firm & (stopped | (ends[0] == 0) | (ends[1] == 1))).any():
         yield Notice(
             "at_boundary",
-            f"The centre of {listed(names[cut])} may lie at or beyond an edge of its range, which "
-            f"cuts the population off. {WIDEN}",
+            f"For {listed(names[cut])}, the centre or some group may lie beyond an edge of the "
+            f"range, at which its value stops. {WIDEN}",
         )
 
 

@@ -361,7 +361,9 @@ class MisfitTest(NamedTuple):
         variance = likelihood.variance(tangent.mean)
         own = physical.covariance(variance / widening(physical.freedom))
         event = physical.trials.sum() ** -2.0  # the square of what one adds to a weighted gap
-        precision = (physical.trials > 0) / (own.diagonal + tangent.error.diagonal + 1e-12)
+        # The noise that clusters show at one node depends on its outcomes, and would bias the step.
+        usual = variance * physical.per_trial * (weights @ cells.mean(physical.dependence.diagonal))
+        precision = (physical.trials > 0) / (usual + tangent.error.diagonal + 1e-12)
         slope = tangent.slope * ~on_boundary(tangent.theta)
         score = slope.T * jnp.minimum(precision, MOST_PRECISION * physical.trials)
         information = score @ slope

@@ -53,6 +53,16 @@ def test_real_grades(method, share):
     assert not fit.warnings and "371 trials at 8 settings" in str(fit)
 
 
+def test_a_long_table_of_single_grades_fits_a_right_simulator():
+    rng, truth = np.random.default_rng(0), np.array([2.5, 42, 1.5])
+    years = rng.uniform(5, 50, 400)
+    counts = rng.multinomial(1, np.asarray(grades([years], truth)).T)
+    fit = bc.calibrate(
+        pd.DataFrame(counts, columns=MINERS["outcome"]).assign(years=years), grades, **MINERS
+    )
+    assert (abs(fit.draws.mean() - truth) < 3 * fit.draws.std()).all() and not fit.warnings
+
+
 def test_real_shrimp():
     def alive(x, theta):
         (conc, day), (kd, z, kk, hb) = x, theta
