@@ -357,8 +357,12 @@ class MisfitTest(NamedTuple):
         """
         cells, gap = physical.cells, physical.shares - tangent.mean
         weights = cells.sum(physical.trials / physical.trials.sum())
+        broad = _window(cells.centres, WINDOW)
+        # A third of the way to the data, a squared gap over its variance is nearly the deviance. At
+        # the curve itself the variance may be 0, and one stray event would reject any simulator.
+        nearby = cells.spread(broad @ (weights * cells.mean(gap)) / (broad @ weights + 1e-30))
+        variance = likelihood.variance(likelihood.within(tangent.mean + nearby / 3))
         # The noise is not widened to Student's, since `as_normal` does that.
-        variance = likelihood.variance(tangent.mean)
         own = physical.covariance(variance / widening(physical.freedom))
         event = physical.trials.sum() ** -2.0  # the square of what one adds to a weighted gap
         # The noise that clusters show at one node depends on its outcomes, and would bias the step.
@@ -391,7 +395,7 @@ class MisfitTest(NamedTuple):
             return window @ gap / jnp.maximum(window @ weights, 1e-30), z, to_z
 
         # The mean of z², against the shifted χ² with its first three moments (Pearson 1959).
-        broad_gap, broad_z, to_z = averaged(_window(cells.centres, WINDOW))
+        broad_gap, broad_z, to_z = averaged(broad)
         form = weights[:, None] * (to_z @ left @ to_z.T)
         second, third = jnp.sum(form * form.T), jnp.sum(form @ form * form.T)
         # Where events are rare, the gaps have longer tails than normal ones (Haldane 1937).

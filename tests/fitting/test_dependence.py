@@ -88,6 +88,17 @@ def test_the_misfit_p_value_is_uniform_for_a_right_simulator():
     assert stats.kstest(p, "uniform").pvalue > 0.01
 
 
+def test_stray_events_beside_a_steep_best_curve_are_no_misfit():
+    """The nearest curve is a step, which forbids them, but a gentler one gives them often."""
+    table = {"x": np.linspace(0, 1, 7), "n": [5] * 7, "y": [0, 1, 1, 0, 3, 5, 5]}
+    found = fit(
+        table,
+        lambda x, t: jax.scipy.special.ndtr((x[0] - t[0]) / t[1]),
+        parameters={"a": (0, 1), "b": (0.05, 1.25, "log")},
+    )
+    assert "simulator_misfit" not in codes(found)
+
+
 def test_new_counts_scatter_as_the_tanks_do():
     widths = []
     for table in (tanks(REPLICATED, 0.2), observed(lambda x: slope(x, 0.6), 25, REPLICATED)):
