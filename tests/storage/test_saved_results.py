@@ -68,6 +68,14 @@ def test_files_from_every_release_open(name):
     assert found.interval(0.5).to_numpy() == pytest.approx(np.array(expected["interval"]))
 
 
+@pytest.mark.parametrize("path", sorted(SAVED.glob("groups/*.bcal")), ids=lambda path: path.stem)
+def test_groups_from_every_release_open(path):
+    expected, found = json.loads(path.with_suffix(".json").read_text()), bc.load(path)
+    assert expected["record"].items() <= found.to_dict().items()
+    means = found.to_arviz().posterior["a"].mean(("chain", "draw"))
+    assert means.values == pytest.approx(expected["means"])
+
+
 def test_a_file_with_a_part_missing_is_refused(tmp_path):
     metadata, arrays = read_archive(SAVED / "format1_bayes.bcal", "calibration")
     del arrays["simulated.weights"]
