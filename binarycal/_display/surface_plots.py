@@ -451,8 +451,9 @@ class _View:
         ends = (value + pull / 2 + np.array([-half, half])) / (1 + binomial * pull)
         bars = {"yerr": np.abs(ends - value), "elinewidth": 0.7, "markersize": 3.5, "alpha": 0.8}
         x = drawn_at(along, rows.inputs[:, 0]) + (0 if along.is_ordered else shift)
-        style = {"color": ink(), "label": label} if colour is None else {"color": colour}
-        ax.errorbar(x, value, fmt="o", **style, **bars)
+        ax.errorbar(
+            x, value, fmt="o", color=ink() if colour is None else colour, label=label, **bars
+        )
 
     def frame_map(self, ax: "Axes", filled: Any, label: str) -> None:
         """Name the axes of a map, and give its colours a key."""

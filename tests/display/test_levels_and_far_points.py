@@ -40,7 +40,7 @@ def test_a_legend_fits_and_holds_only_text(survey, name):
     assert figure.bbox.contains(*box.min) and figure.bbox.contains(*box.max)
     words = " ".join(text.get_text() for text in figure.findobj(Text))
     assert "\x1b" not in words
-    assert r"\x1b[31m" in words
+    assert r"\x1b[31m" in words and ("observed" in words) == (name != "discrepancy")
 
 
 @pytest.mark.parametrize("age", [100, -20])
