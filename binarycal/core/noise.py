@@ -43,6 +43,7 @@ RUN_Z = 3.5  # of the runs' held-out scatter
 QUIET_RATIO = 1.7  # and the least ratio, between settings: below it a miss costs little
 RARE = 0.1  # events: a setting that expects fewer says nothing of scatter
 LONG_WAVE = 0.3  # the lengthscale that orders the waves, as a share of the settings
+USUAL_LEAD = 6  # of the largest square over the next, in mean squares: about its 95% point
 SMOOTHER = 4.0  # long waves whose mean square is so many times the short ones' are a misfit
 GROUPS = 512  # more clusters are merged into this many, which is as valid and loses little
 MOST_LEVERAGE = 0.9
@@ -155,7 +156,9 @@ def between_settings(given: Gaps, leverage: Scalar) -> Dispersion:
     statistic, left = squares / (1 + leak) @ kept, kept.sum(dtype=trials.dtype)
     # One wild setting among many is a local misfit, or a slip, and no scatter.
     largest, second = jax.lax.top_k((scale * gaps) ** 2, 2)[0]
-    wild = (count > 12) * jnp.maximum(largest - second - 6, 0) * left / freedom
+    lead = (largest - second) / freedom
+    usual = USUAL_LEAD * jnp.maximum(statistic / left - lead, 1) / freedom
+    wild = (count > 12) * jnp.maximum(lead - usual, 0) * left
     # Haldane's term: squares vary more where events are rare.
     rare = jnp.mean((1 / (events + RARE) - 1).clip(0), where=used)
     statistic = (statistic - wild) / jnp.mean(1 - RARE * (scale / trials) ** 2, where=used)

@@ -141,8 +141,10 @@ def test_data_shows_the_surface_its_band_and_each_group():
     np.testing.assert_allclose(band(ax.collections[0]), expected.filter(like="physical_"))
     points, _, (bars,) = ax.containers[0]
     np.testing.assert_allclose(points.get_ydata().astype(float), table.holed / table.tries)
-    wilson = stats.binomtest(table.holed[0], table.tries[0]).proportion_ci(method="wilson")
-    np.testing.assert_allclose(bars.get_segments()[0][:, 1], wilson)
+    # Wilson's interval ends where the score is 1.96, and these rows are overdispersed.
+    ends, ratio = bars.get_segments()[0][:, 1], putts().to_dict()["data"]["physical"]["dispersion"]
+    score = (table.holed[0] - table.tries[0] * ends) / stats.binom.std(table.tries[0], ends)
+    np.testing.assert_allclose(score / ratio**0.5, stats.norm.ppf([0.975, 0.025]))
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("distance", "probability of holed")
 
 
