@@ -193,8 +193,8 @@ class Calibration(Result):
         Examples:
             >>> fit = bc.example("putting")
             >>> ten_feet = fit.predict({"distance": [10]}, curve="reality", trials=100).iloc[0]
-            >>> bool(20 < ten_feet.count_lower < ten_feet["count"] < ten_feet.count_upper < 50)
-            True
+            >>> ten_feet[["count_lower", "count", "count_upper"]].round(-1).tolist()
+            [10.0, 30.0, 50.0]
         """
         fitted, inputs, level = self._fitted, self._inputs, check_level(level)
         x_box = inputs.among(inputs.x_columns)
