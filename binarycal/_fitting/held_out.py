@@ -7,6 +7,7 @@ from functools import partial
 from statistics import NormalDist
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
@@ -110,12 +111,23 @@ def _in_groups(
 
 def _left_out(
     surface: Any, factor: Array, points: Array, shares: Array, trials: Array, group: Array
-) -> Float[Array, "rows 3"]:
-    return jnp.stack(leave_out(surface, Data(points, shares * trials, trials), group, factor), 1)
+) -> Float[Array, "rows 5"]:
+    """As logits: the fit and its error's SD; the prediction without it, and that ± an SD."""
+    fit, latent, variance = leave_out(surface, Data(points, shares * trials, trials), group, factor)
+    plain, sd = surface.likelihood._plain_, jnp.sqrt(variance)
+    return jnp.stack(
+        [*jax.jvp(plain, (fit,), (sd,)), *(plain(latent + z * sd) for z in (0, -1, 1))], 1
+    )
 
 
 def _compared(
-    fitted: Fitted, shares: Values, trials: Values, fit: Values, latent: Values, variance: Values
+    fitted: Fitted,
+    shares: Values,
+    trials: Values,
+    fit: Values,
+    error: Values,
+    latent: Values,
+    *ends: Values,
 ) -> tuple[Values, Values, Values, Values, Values, float]:
     """The first fields of `HeldOut`, from the latent values with the rows and without them."""
     bounded = fitted.settings.outcome_family.ceiling == 1
@@ -131,10 +143,10 @@ def _compared(
     observed, expected = total(trials * shares), total(trials * mean(latent))
     seen, centre = (link((count + 0.5) / (amount + bounded)) for count in (observed, expected))
     noise = 0 if fitted.settings.deterministic else information
-    sd = np.sqrt(total(events**2 * variance) + noise) / information + 1e-9
+    sd = np.sqrt(total((events * error) ** 2) + noise) / information + 1e-9
     values = observed / amount, expected / amount, mean(centre - Z * sd), mean(centre + Z * sd)
     # On this scale one trial has an SD of 1, even if a prediction lies far from its row.
-    roots = mean([fit, latent - variance**0.5, latent + variance**0.5]) ** 0.5
+    roots = mean([fit, *ends]) ** 0.5
     even = 2 * (np.arcsin(roots) if bounded else roots)
     doubt = np.mean((even[1:] - even[0]) ** 2) ** 0.5
     return *fitted.unit * np.array(values), (seen - centre) / sd, doubt  # type: ignore

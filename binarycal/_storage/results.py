@@ -27,7 +27,7 @@ from binarycal.core.groups import Chain
 from binarycal.core.interpolation import GridSurface, Interpolant, Stabilised
 from binarycal.core.kernels import RBF, Matern, PowerExponential, Separable, Stretched, Warped
 from binarycal.core.laplace import Spread, Surface
-from binarycal.core.likelihoods import FAMILIES, Tailed
+from binarycal.core.likelihoods import FAMILIES, Bent, Tailed
 from binarycal.core.network import Architecture, Network
 from binarycal.core.surfaces import Weighing
 
@@ -85,6 +85,8 @@ def save(path: PathLike, fitted: Fitted, record: Record) -> None:
             arrays |= _take(name, surface, _SURFACE)
             arrays |= _take(name, surface.spread, _SPREAD)
             kernels[name] = _described(surface.kernel, _KERNELS)
+            if isinstance(surface.likelihood, Bent):
+                arrays[f"{name}.bends"] = surface.likelihood.bends
     if experiment.physical.unevenness is not None:
         arrays["physical.unevenness"] = experiment.physical.unevenness
     if experiment.physical.clusters is not None:
@@ -249,7 +251,9 @@ def _rebuild(record: Record, metadata: dict[str, Any], arrays: Arrays) -> Fitted
     def surface(name: str) -> Surface:
         kernel = _made(metadata["kernels"][name], _KERNELS)
         spread = Spread(*_give(name, arrays, _SPREAD))
-        return Surface(kernel, likelihood, *_give(name, arrays, _SURFACE), spread)  # type: ignore
+        bends = arrays.get(f"{name}.bends")
+        link = likelihood if bends is None else Bent(likelihood, bends)
+        return Surface(kernel, link, *_give(name, arrays, _SURFACE), spread)  # type: ignore
 
     runs = rows("simulated", data.simulated) if data.simulated else None
     emulator: Surface | Network | GridSurface | None = None

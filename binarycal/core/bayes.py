@@ -492,7 +492,7 @@ class Term(eqx.Module):
     def parts(self, curve: Curve, theta: Theta) -> Parts:
         """−Δ / 2s² − (q/2) log h. The data are taken to lie around p(θ̂) + δ̂."""
         loss, physical, tangent, delta = self.loss, self.physical, self.tangent, self.misfit.delta
-        mean, mean_noise = curve(theta), self.axes.noise.mean()
+        (mean, slope), mean_noise = curve.with_slope(theta), self.axes.noise.mean()
         gap, rise, weighed_delta = mean - tangent.mean, loss.rise(mean), loss.weighed(delta)
 
         # E Δ. A misfit bends the loss, as ∂²p does in the paper's V. Its part along the slopes,
@@ -507,7 +507,7 @@ class Term(eqx.Module):
         ends = tangent.mean + delta, loss.likelihood.within(mean + delta)
         of_trials = loss.noise(rise.pull, ends, physical) + NEAR_BEST * mean_noise**2
         # And from the emulator, which errs both at θ and at θ̂.
-        at_theta = (rise.gradient - weighed_delta) * curve.slope(mean)
+        at_theta = (rise.gradient - weighed_delta) * slope
         at_best = -weighed_delta * curve.slope(tangent.mean)
         of_emulator = curve.contrast_variance(theta, at_theta, tangent.theta, at_best)
 

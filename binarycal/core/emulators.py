@@ -7,6 +7,7 @@ normal in a latent value ξ.
 
 import abc
 from collections.abc import Callable
+from functools import partial
 from typing import ClassVar
 
 import equinox as eqx
@@ -146,6 +147,9 @@ class Curve(eqx.Module):
     def slope(self, mean: AtNodes) -> AtNodes:
         """dp/dξ, where p is `mean`."""
 
+    def with_slope(self, theta: Theta) -> tuple[AtNodes, AtNodes]:
+        return (mean := self(theta)), self.slope(mean)
+
     def erred(self, mean: AtNodes, error: AtNodes) -> AtNodes:
         """p, if ξ is off by `error`."""
         return mean + self.slope(mean) * error
@@ -188,19 +192,28 @@ class RunsCurve(Curve):
     def _points(self, theta: Theta) -> Float[Array, "nodes inputs"]:
         return jnp.hstack([self.nodes, jnp.tile(theta, (len(self.nodes), 1))])
 
+    def _latent(self, theta: Theta) -> AtNodes:
+        return self.surface.latent_mean(self._points(theta))
+
     def __call__(self, theta: Theta) -> AtNodes:
-        return self.surface(self._points(theta))
+        return self.surface.likelihood.mean(self._latent(theta))
+
+    def with_slope(self, theta: Theta) -> tuple[AtNodes, AtNodes]:
+        """Quicker than `slope`, which must invert the link."""
+        erring = partial(self.surface.likelihood._erring_, latent := self._latent(theta))
+        return jax.jvp(erring, (latent,), (jnp.ones_like(latent),))
 
     def slope(self, mean: AtNodes) -> AtNodes:
         return self.surface.likelihood.variance(mean) * self.surface.likelihood._steepness_(mean)
 
     def erred(self, mean: AtNodes, error: AtNodes) -> AtNodes:
-        latent = self.surface.likelihood.link(mean)
-        latent += jnp.log(jnp.minimum(mean / self.surface.likelihood.mean(latent), 1))  # unclipped
-        return self.surface.likelihood._erring_(latent, latent + error)
+        likelihood = self.surface.likelihood
+        latent = likelihood.link(mean)  # which is clipped far in a tail, where the ratio matters
+        moved = likelihood._erring_(latent, latent + error)
+        return moved * jnp.minimum(mean / likelihood.mean(latent), 1)
 
     def covariance(self, theta: Theta) -> Covariance:
-        points, slope = self._points(theta), self.slope(self(theta))
+        points, (_, slope) = self._points(theta), self.with_slope(theta)
         return Dense(self.surface.latent_covariance(points, points)).scaled(slope)
 
     def covariance_with(self, theta: Theta, at_nodes: AtNodes, points: Points) -> AtPoints:
@@ -262,14 +275,14 @@ class FactoredCurve(KernelCurve):
         """The `others` are scaled already."""
         return factor(self.kernel, 1, jnp.sum((self._scaled(theta[None]) - others) ** 2, axis=1))
 
-    def __call__(self, theta: Theta) -> AtNodes:
+    def _latent(self, theta: Theta) -> AtNodes:
         weights = self._in_theta(theta, self.thetas) * self.surface.weights
-        return self.surface.likelihood.mean(weights @ self.to_centres.T + self.surface.intercept)
+        return weights @ self.to_centres.T + self.surface.intercept
 
     def covariance(self, theta: Theta) -> Covariance:
         factors = self.surface.spread.factors(self.to_centres * self._in_theta(theta, self.thetas))
         explained, uncertain = (each @ each.T for each in factors)
-        return Dense(self.to_nodes - explained + uncertain).scaled(self.slope(self(theta)))
+        return Dense(self.to_nodes - explained + uncertain).scaled(self.with_slope(theta)[1])
 
     def covariance_with(self, theta: Theta, at_nodes: AtNodes, points: Points) -> AtPoints:
         controls = self.nodes.shape[1]

@@ -8,7 +8,7 @@ under Student-t priors on their logarithms, by Fisher scoring (Rasmussen and Wil
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -43,6 +43,7 @@ from binarycal.core.transforms import (
 )
 
 Scales = Float[Array, " scales"]  # logarithms, in prior SDs from the typical values
+Model = tuple[Kernel, Likelihood]
 
 ITERATIVE_ROWS = 384  # from here on, conjugate gradients beat a factorisation at each Newton step
 INTERCEPT_SD = 5.0
@@ -127,14 +128,18 @@ def learn_gp(
         A `Surface`, whose `kernel` has the learnt scales. They have first derivatives.
     """
     tuning_rank = rank if rank is None or rank >= len(data) else max(rank // 2, min(rank, 96))
-    scoring = _FisherScoring(kernel, likelihood, tuning_rank, data.inputs.shape[1])
-    tuned = scoring.kernel_at(_optimum(tuning_sample(data, TUNING_ROWS), scoring))
-    return fit_gp(data, tuned, intercept_sd=INTERCEPT_SD, likelihood=likelihood, rank=rank)
+    scoring = _FisherScoring((kernel, likelihood), tuning_rank, data.inputs.shape[1])
+    kernel, likelihood = scoring.model_at(_optimum(tuning_sample(data, TUNING_ROWS), scoring))
+    return fit_gp(data, kernel, intercept_sd=INTERCEPT_SD, likelihood=likelihood, rank=rank)
+
+
+def _learnt(model: Model) -> list[tuple[str, Any, float]]:
+    return [scale for part in model for scale in part._scales_()]
 
 
 class _Scoring(NamedTuple):
     z: Scales
-    anchor: AtRows  # the latent values, which follow the scales
+    anchor: AtRows  # the plain latent values, which follow the scales
     gain: Scalar  # that the last step promised
     move: Scales  # that step
     gradient: Scales  # before it
@@ -144,33 +149,34 @@ class _Scoring(NamedTuple):
 
 
 class _FisherScoring(eqx.Module):
-    typical: Kernel
-    likelihood: Likelihood
+    typical: Model
     rank: int | None = eqx.field(static=True)
     dim: int = eqx.field(static=True)
 
     def _flat(self, dtype: DTypeLike) -> tuple[Scales, Scales, Callable[[Scales], list[Array]]]:
         """The prior SDs, the typical values, and the way back to their shapes."""
         values, sds = [], []
-        for name, value, sd in self.typical._scales_():
+        for name, value, sd in _learnt(self.typical):
             shape = (self.dim,) if name == "lengthscale" else jnp.shape(value)
             values.append(jnp.broadcast_to(jnp.asarray(value, dtype), shape))
             sds += [sd] * values[-1].size
         return jnp.asarray(sds, dtype), *ravel_pytree(values)
 
-    def kernel_at(self, z: Scales) -> Kernel:
+    def model_at(self, z: Scales) -> Model:
         sd, typical, unravel = self._flat(z.dtype)
         scales = unravel(typical * jnp.exp(sd * z))
-        return eqx.tree_at(lambda k: [value for _, value, _ in k._scales_()], self.typical, scales)
+        return eqx.tree_at(lambda m: [value for _, value, _ in _learnt(m)], self.typical, scales)
 
     def centres(self, z: Scales, data: Data) -> Points:
         if self.rank is None or self.rank >= len(data):
             return data.inputs
-        return choose_centres(self.kernel_at(z), data, self.rank)
+        return choose_centres(self.model_at(z)[0], data, self.rank)
 
     def step(self, old: _Scoring, data: Data, centres: Points) -> _Scoring:
+        _, likelihood = self.model_at(old.z)
+        anchor = likelihood._from_plain_(old.anchor)
         height, gradient, information, latent = evidence_slopes(
-            self.kernel_at, old.z, centres, self.likelihood, data, old.anchor
+            self.model_at, old.z, centres, data, anchor
         )
         height -= (PRIOR_FREEDOM + 1) / 2 * jnp.log(PRIOR_FREEDOM + old.z**2).sum()
         firmness = (PRIOR_FREEDOM + 1) / (PRIOR_FREEDOM + old.z**2)
@@ -189,13 +195,14 @@ class _FisherScoring(eqx.Module):
         root = linalg.whitener(curvature + missed)
         move = (whitened := root @ gradient) @ root
         move /= jnp.sqrt(1 + move @ move / old.reach**2)
-        shift = jnp.clip(latent - old.anchor, -MAX_SHIFT, MAX_SHIFT)
+        shift = jnp.clip(latent - anchor, -MAX_SHIFT, MAX_SHIFT)
         # The gradient is right only once the latent values have caught up with the scales.
         behind = jnp.abs(shift * (real := data.trials > 0))
         gain = whitened @ whitened / 2 + SETTLED * behind.max()
         known = jnp.where(behind.sum() < 0.1 * real.sum(), height, -jnp.inf)
         reach = jnp.minimum(1.5 * old.reach, REACH)
-        new = _Scoring(old.z + move, old.anchor + shift, gain, move, gradient, missed, known, reach)
+        anchor = likelihood._plain_(anchor + shift)
+        new = _Scoring(old.z + move, anchor, gain, move, gradient, missed, known, reach)
 
         # Precise data hold some scales far more tightly than the information says.
         length = jnp.sqrt(frozen(old.move @ old.move))
@@ -217,7 +224,8 @@ class _FisherScoring(eqx.Module):
             return number + 1, last, moved | (last.gain > SETTLED)
 
         z = 0 * self._flat(data.inputs.dtype)[0]
-        anchor = self.likelihood.guess(data.outcomes, data.trials)
+        _, likelihood = self.typical
+        anchor = likelihood._plain_(likelihood.guess(data.outcomes, data.trials))
         zero = z[0]
         start = _Scoring(
             z, anchor, zero + jnp.inf, z, z, jnp.outer(z, z), zero - jnp.inf, zero + REACH
@@ -255,10 +263,9 @@ def _optimum_jvp(primals: tuple[Data, _FisherScoring], tangents: tuple) -> tuple
 
 
 def evidence_slopes(
-    kernel_at: Callable[[Scales], Kernel],
+    model_at: Callable[[Scales], Model],
     scales: Scales,
     centres: Points,
-    likelihood: Likelihood,
     data: Data,
     anchor: AtRows,
 ) -> tuple[Scalar, Scales, Square, AtRows]:
@@ -268,8 +275,8 @@ def evidence_slopes(
     Rasmussen and Williams' equations 5.22 to 5.24, written in the low-rank features: that takes
     four large products, where autodiff takes nine.
     """
-    sd = jnp.asarray(INTERCEPT_SD, anchor.dtype)
-    basis = LowRankBasis(kernel_at(scales), centres, sd, data.inputs)
+    (kernel, likelihood), sd = model_at(scales), jnp.asarray(INTERCEPT_SD, anchor.dtype)
+    basis = LowRankBasis(kernel, centres, sd, data.inputs)
     features, whitener = basis.held, basis.whitener
     assert features is not None
     (score, curvature), (_, skew) = jax.jvp(
@@ -291,9 +298,9 @@ def evidence_slopes(
     )
 
     # The kernel moves the mode, and through W the mode moves the determinant.
-    pressure = -0.5 * skew * jnp.sum(gain * features, axis=0)
-    shift = gain @ pressure
-    left = pressure - curvature * (shift @ features)
+    variance = jnp.sum(gain * features, axis=0)
+    shift = gain @ (pressure := -0.5 * skew * variance)
+    left = pressure - curvature * (pushed := shift @ features)
 
     mode, shift = mode[:-1], shift[:-1]
     on_features = jnp.outer(mode + shift, residual) + jnp.outer(mode, left) - gain[:-1] * curvature
@@ -304,12 +311,21 @@ def evidence_slopes(
         on_whitened = on_features @ features[:-1].T
     on_rows, on_centres = whitener.T @ on_features, whitener.T @ on_whitened @ whitener
 
+    plain, along = jax.jvp(likelihood._plain_, (anchor,), (jnp.ones_like(anchor),))
+
+    def carried(scales: Scales) -> AtRows:
+        """The anchor, as the link moves while the rows' means stay."""
+        return anchor + (plain - model_at(scales)[1]._plain_(anchor)) / along
+
     def at_rows(scales: Scales) -> Array:
-        return jnp.sum(on_rows * kernel_at(scales)(centres, data.inputs))
+        (kernel, link), at = model_at(scales), carried(scales)
+        (score, curvature), gap = slopes(link, data, at), latent - at
+        of_link = score * (gap + pushed) - curvature * (gap * (gap / 2 + pushed) + variance / 2)
+        return jnp.sum(on_rows * kernel(centres, data.inputs)) + jnp.sum(of_link - pressure * at)
 
     def change(direction: Scales) -> Square:
         return jax.jvp(
-            lambda s: linalg.ridged(kernel_at(s)(centres, centres)), (scales,), (direction,)
+            lambda s: linalg.ridged(model_at(s)[0](centres, centres)), (scales,), (direction,)
         )[1]
 
     directions = varying(jnp.eye(len(scales), dtype=scales.dtype))
@@ -317,5 +333,12 @@ def evidence_slopes(
     # The curvature is the average information (Gilmour, Thompson and Cullis 1995) at the centres.
     moved = whitener @ (changes @ (mode @ whitener)).T
     information = 0.5 * moved.T @ (moved - covariance[:-1, :-1] @ moved)
+    if likelihood._scales_():
+        # A link that moves each ξ by δ acts as a kernel that moves it by −2δ.
+        moves = -2 * jax.jacfwd(carried)(scales)
+        followed = gain @ (weighed := curvature[:, None] * moves)
+        shared = moved.T @ followed[:-1]
+        own = moves.T @ weighed - (features @ weighed).T @ followed
+        information += 0.5 * (own + shared + shared.T)
     gradient = jax.grad(at_rows)(scales) - 0.5 * jnp.tensordot(changes, on_centres)
     return height, gradient, information, latent

@@ -27,6 +27,7 @@ from binarycal.core.transforms import frozen, implicit_root, repeat
 Values = Float[Array, "..."]
 
 TAIL = 7.0  # c in `Tailed`: a probability of about 1 in 1,000
+BEND_PRIOR_SD = 2.0  # of the logarithms of a and b in `Bent`
 FARTHEST = 30.0  # of a guess at ξ
 
 
@@ -116,6 +117,17 @@ class Likelihood(eqx.Module):
     def _erring_(self, latent: Values, erred: Values) -> Values:
         """The mean, if a surface's error takes ξ from its mode `latent` to `erred`."""
         return self.mean(erred)
+
+    def _scales_(self) -> list[tuple[str, Any, float]]:
+        """Those that are learnt with a kernel's, in the same form."""
+        return []
+
+    def _plain_(self, latent: Values) -> Values:
+        """ξ on a scale that does not move with those, such as the logit."""
+        return latent
+
+    def _from_plain_(self, plain: Values) -> Values:
+        return plain
 
     def _steepness_(self, mean: Values) -> Values | float:
         """dp/dξ over v(p), where p is `mean`. One trial's information about ξ is v × this²."""
@@ -232,10 +244,77 @@ class Poisson(Canonical):
         return self.link((outcomes + 0.5) / jnp.where(trials > 0, trials, 0.5))
 
 
+class Bent(Likelihood):
+    """The `family` of an emulator of counted runs, at h(ξ) = ξ + a (e^ξ − 1) − b (e^−ξ − 1).
+
+    A hazard or a threshold reaches 0 or 1 much sooner than a logistic curve does. Its logit then
+    runs away, which a kernel of one amplitude cannot follow. Counts have no upper bend.
+    """
+
+    family: Likelihood
+    bends: Float[Array, " 2"]  # b, then a
+
+    @property
+    def ceiling(self) -> float:
+        return self.family.ceiling
+
+    def _scales_(self) -> list[tuple[str, Any, float]]:
+        return [("bends", self.bends, BEND_PRIOR_SD)]
+
+    def _tails(self, latent: Values) -> tuple[Values, Values]:
+        b, a = jnp.asarray(self.bends, latent.dtype) * np.array([1, self.ceiling == 1], "float32")
+        rise = jnp.exp(latent.clip(-FARTHEST, FARTHEST))
+        return b / rise, a * rise
+
+    def _plain_(self, latent: Values) -> Values:
+        (lower, upper), (b, a) = self._tails(latent), self._tails(jnp.zeros((), latent.dtype))
+        return latent + (upper - a) - (lower - b)
+
+    @jax.jit  # so that it is traced once for each shape
+    def _from_plain_(self, plain: Values) -> Values:
+        """By Newton's steps, between 0 and a bound on the root. The last gives the derivatives."""
+
+        def step(link: Bent, plain: Values, latent: Values) -> Values:
+            return latent - (link._plain_(latent) - plain) / (1 + sum(Bent._tails(link, latent)))
+
+        fixed, wanted = frozen((self, plain))
+        b, a = frozen(self._tails(jnp.zeros((), plain.dtype)))
+        start = wanted.clip(-jnp.log1p(abs(wanted) / b), jnp.log1p(abs(wanted) / (a + 1e-30)))
+        ends = jnp.minimum(start, 0), jnp.maximum(start, 0)
+        return step(self, plain, repeat(8, lambda _, x: step(fixed, wanted, x).clip(*ends), start))
+
+    def mean(self, latent: Values) -> Values:
+        return self.family.mean(self._plain_(latent))
+
+    def variance(self, mean: Values) -> Values:
+        return self.family.variance(mean)
+
+    def log_likelihood(self, latent: Values, outcomes: Values, trials: Values) -> Values:
+        return self.family.log_likelihood(self._plain_(latent), outcomes, trials)
+
+    def link(self, mean: Values) -> Values:
+        return self._from_plain_(self.family.link(mean))
+
+    def guess(self, outcomes: Values, trials: Values) -> Values:
+        return self._from_plain_(self.family.guess(outcomes, trials))
+
+    def derivatives(
+        self, latent: Values, outcomes: Values, trials: Values
+    ) -> tuple[Values, Values]:
+        score, curvature = self.family.derivatives(self._plain_(latent), outcomes, trials)
+        lower, upper = self._tails(latent)
+        slope = 1 + lower + upper
+        return score * slope, curvature * slope**2 - score * (upper - lower)
+
+    def _steepness_(self, mean: Values) -> Values | float:
+        return self.family._steepness_(mean) * (1 + sum(self._tails(self.link(mean))))
+
+
 class Tailed(Likelihood):
     """The `family` of an emulator of exact values, whose error in ξ counts √(1 + (ξ / c)²) times.
 
-    Far in a tail ξ grows, and its bends with it, which a kernel of one amplitude cannot say.
+    Far in a tail ξ grows, and its bends with it, which a kernel of one amplitude cannot say. A
+    `Bent` link is no more accurate on such values, and is too sure beyond the last of them.
     """
 
     family: Likelihood

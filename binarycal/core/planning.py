@@ -43,8 +43,8 @@ def choose_runs(
     assert isinstance(curve, RunsCurve)
 
     def on_log_density(theta: Theta) -> Float[Array, " candidates"]:
-        parts, mean = term.parts(curve, theta), curve(theta)
-        slope = loss.weighed(mean - loss.shares) * curve.slope(mean)
+        parts, (mean, slope) = term.parts(curve, theta), curve.with_slope(theta)
+        slope *= loss.weighed(mean - loss.shares)
         return curve.covariance_with(theta, slope / (parts.physical + parts.emulator), candidates)
 
     # The covariance of each candidate's latent value with the posterior's shape, and its mean.
@@ -54,7 +54,9 @@ def choose_runs(
     offset /= jnp.sqrt(jnp.mean(offset**2)) + 1e-12
     effects = jnp.vstack([shape / len(shape) ** 0.5, offset.T @ shape / len(shape)])
     covariance = curve.surface.latent_covariance(candidates, candidates)
-    noise = 1 / (runs_a_pick * curve.slope(curve.surface(candidates)) + 1e-9)
+    link, latent = curve.surface.likelihood, curve.surface.latent_mean(candidates)
+    _, information = link.derivatives(latent, runs_a_pick * link.mean(latent), runs_a_pick)
+    noise = 1 / (information.clip(0) + 1e-9)
 
     def merit(step: Int[Array, ""], left: Vector, effects: Array) -> Vector:
         variance = jnp.maximum(left, 0.0)

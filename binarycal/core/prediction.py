@@ -144,7 +144,7 @@ class EmulatorError(eqx.Module):
 
 def _latent_covariance(simulator: Simulator, theta: Theta, points: Points) -> Square:
     curve = simulator.at(points, jnp.ones_like(points[:, 0]))
-    slope = curve.slope(curve(theta))
+    _, slope = curve.with_slope(theta)
     return (
         curve.covariance(theta).scaled(jnp.where(slope > 1e-100, 1 / slope, 0)).block(slice(None))
     )

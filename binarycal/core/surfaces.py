@@ -22,7 +22,7 @@ from binarycal.core.data import Data, divided
 from binarycal.core.gp import learn_gp
 from binarycal.core.kernels import Matern, Stretched, amplified, as_leaf
 from binarycal.core.laplace import Spread, Surface
-from binarycal.core.likelihoods import Likelihood, Tailed
+from binarycal.core.likelihoods import Bent, Likelihood, Tailed
 from binarycal.core.network import Effort, Network, learn_network
 from binarycal.core.noise import (
     REPLICATE_LEVEL,
@@ -161,7 +161,7 @@ class PhysicalGP(KernelModel):
 
 
 class EmulatorGP(KernelModel):
-    """The same, with the `Stretched` kernel."""
+    """The same, with the `Stretched` kernel. Counted runs get the `Bent` link."""
 
     controls: int = eqx.field(static=True)
     exact: bool = eqx.field(static=True)
@@ -177,7 +177,8 @@ class EmulatorGP(KernelModel):
             poles=as_leaf([[0.3] * dim] * 2),
             roughness=as_leaf([0.1, 0.3]),
         )
-        return learn_gp(data, typical, likelihood=self.likelihood, rank=self.rank)
+        link = self.likelihood if self.exact else Bent(self.likelihood, as_leaf([0.03, 0.03]))
+        return learn_gp(data, typical, likelihood=link, rank=self.rank)
 
     def weighed(self, data: Data, divisor: Scalar) -> Data:
         """A row of n trials fixes its latent value to within (n v)^-½.
@@ -201,7 +202,7 @@ class EmulatorGP(KernelModel):
         uncertain = (spread.uncertain / root).at[:, -1].multiply(factor)
         raised = replace(
             surface,
-            likelihood=Tailed(self.likelihood) if self.exact else self.likelihood,
+            likelihood=Tailed(self.likelihood) if self.exact else surface.likelihood,
             kernel=amplified(kernel, root),
             weights=surface.weights / factor,
             _spread=Spread(spread.explained / root, uncertain),

@@ -18,7 +18,7 @@ from binarycal.core.emulators import Emulated, FactoredCurve, KernelCurve
 from binarycal.core.gp import INTERCEPT_SD, evidence_slopes
 from binarycal.core.kernels import Stretched
 from binarycal.core.klr import random_folds
-from binarycal.core.likelihoods import BINOMIAL
+from binarycal.core.likelihoods import BINOMIAL, Bent, Likelihood, Poisson
 
 DATA = wavy(60)
 FOLDS = np.arange(60) % 3
@@ -119,8 +119,8 @@ def test_the_closed_form_gradient_matches_finite_differences():
         return laplace(*arrays(DATA), kernel, np.asarray(DATA.inputs), INTERCEPT_SD)
 
     def tangent(scales, mode):
-        given = DATA.inputs, BINOMIAL, DATA, mode
-        return evidence_slopes(lambda s: RBF(s[:2], s[2]), scales, *given)
+        given = DATA.inputs, DATA, mode
+        return evidence_slopes(lambda s: (RBF(s[:2], s[2]), BINOMIAL), scales, *given)
 
     mode = reference(scales).mean
     _, found, _, latent = jax.jit(tangent)(scales, mode)
@@ -128,6 +128,34 @@ def test_the_closed_form_gradient_matches_finite_differences():
     rises = [reference(scales + s).log_evidence - reference(scales - s).log_evidence for s in steps]
     assert_allclose(found, np.array(rises) / 2e-4, rtol=1e-3)
     assert_allclose(latent, mode, atol=1e-4)
+
+
+@pytest.mark.parametrize("family", [BINOMIAL, Poisson()])
+def test_the_gradient_in_the_bends_matches_finite_differences(family):
+    def model_at(scales):
+        return RBF(scales[:2], scales[2]), Bent(family, scales[3:])
+
+    @jax.jit
+    def fitted(scales):
+        kernel, link = model_at(scales)
+        return fit_gp(DATA, kernel, intercept_sd=INTERCEPT_SD, likelihood=link)
+
+    scales = np.array([0.3, 0.5, 1.5, 0.1, 0.3])
+    mode = fitted(scales).latent_mean(DATA.inputs)
+    found = jax.jit(lambda s: evidence_slopes(model_at, s, DATA.inputs, DATA, mode)[1])(scales)
+    rises = [
+        fitted(scales + s).log_evidence - fitted(scales - s).log_evidence for s in 1e-4 * np.eye(5)
+    ]
+    assert_allclose(found, np.array(rises) / 2e-4, rtol=2e-3)
+
+
+@pytest.mark.parametrize("bends", [(1e-9, 1e-9), (0.03, 0.03), (1e-4, 0.5), (20.0, 1e-3)])
+def test_a_bent_link_inverts_its_mean_and_has_its_own_derivatives(bends):
+    link, mean = Bent(BINOMIAL, np.array(bends)), expit(np.linspace(-30, 15, 91))
+    latent = link.link(mean)
+    assert_allclose(link.mean(latent), mean, rtol=1e-9)
+    given = latent, 3.0, 10.0
+    assert_allclose(link.derivatives(*given), Likelihood.derivatives(link, *given), 1e-6, 1e-9)
 
 
 def test_much_smooth_data_overrules_the_prior():

@@ -49,6 +49,18 @@ def test_a_coarse_grid_is_checked_by_whole_values_and_warned_of():
     assert (check["left_out_by"], check["settings"]) == ("a", 200)
 
 
+@pytest.mark.parametrize("flipped", [False, True])
+def test_a_hazard_is_not_biased_between_the_values_of_a_grid(flipped):
+    """The truth is halfway between the first two of five rates. A logit link errs by 7% there."""
+
+    def p(x, a):
+        return abs(flipped + np.expm1(-(0.01 + 0.19 * a) * (2 + 38 * x)))
+
+    grid, physical = np.linspace(0, 1, 5), observed(lambda x: p(x, 0.11), 10_000)
+    fits = [fit(physical, on_grid(p, grid, trials=60, seed=seed)) for seed in range(12)]
+    assert abs(np.mean([each.estimate["a"] - 0.11 for each in fits])) * 0.19 / 0.031 < 0.04
+
+
 def test_a_grid_whose_first_step_holds_nearly_all_the_change_is_warned_of():
     runs = on_grid(infected, np.linspace(0, 1, 10), trials=500)
     for truth in (0.012, 0.03, 0.06):
