@@ -115,9 +115,8 @@ def _left_out(
     """As logits: the fit and its error's SD; the prediction without it, and that ± an SD."""
     fit, latent, variance = leave_out(surface, Data(points, shares * trials, trials), group, factor)
     plain, sd = surface.likelihood._plain_, jnp.sqrt(variance)
-    return jnp.stack(
-        [*jax.jvp(plain, (fit,), (sd,)), *(plain(latent + z * sd) for z in (0, -1, 1))], 1
-    )
+    without = plain(latent[:, None] + sd[:, None] * np.array([0, -1, 1], sd.dtype))
+    return jnp.column_stack([*jax.jvp(plain, (fit,), (sd,)), without])
 
 
 def _compared(

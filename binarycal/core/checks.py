@@ -85,8 +85,7 @@ def _left_out(
     real, rows = sample.trials > 0, _rows(sample)
     score, curvature = slopes(likelihood, sample, latent)
     kept = jnp.maximum(1 - variance * curvature, 1e-6)
-    mean = likelihood.mean(latent)
-    information = sample.trials * likelihood.variance(mean) * likelihood._steepness_(mean) ** 2
+    information = likelihood._information_(latent, sample.trials)
     noise = jnp.where(real, jnp.maximum(information, 1e-12), 1.0)
     residual = score / jnp.sqrt(noise * kept)
     # The square of a residual is far more variable than a normal one's where events are rare.
@@ -151,9 +150,13 @@ def error_factor(surface: Surface | Network, data: Data, exact: bool = False) ->
     residual is all error, and r² estimates factor × h.
     """
     sample = thinned(data, MEASURED_ROWS)
-    real, mean = sample.trials > 0, surface(sample.inputs)
-    noise = jnp.maximum(sample.trials * surface.likelihood.variance(mean), 1e-9)
-    information = noise * surface.likelihood._steepness_(mean) ** 2
+    real, likelihood, latent = (
+        sample.trials > 0,
+        surface.likelihood,
+        surface.latent_mean(sample.inputs),
+    )
+    noise = sample.trials * likelihood.variance(mean := likelihood.mean(latent))
+    information = jnp.maximum(likelihood._information_(latent, sample.trials), 1e-9)
     leverage = jnp.minimum(information * surface.latent_variance(sample.inputs), 0.99) * real
     # Where an event is all but impossible, one residual would outweigh the rest.
     sd = jnp.sqrt(jnp.maximum(noise, 0.02) * (1 - leverage))

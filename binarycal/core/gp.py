@@ -127,7 +127,7 @@ def learn_gp(
     Returns:
         A `Surface`, whose `kernel` has the learnt scales. They have first derivatives.
     """
-    tuning_rank = rank if rank is None or rank >= len(data) else max(rank // 2, min(rank, 96))
+    tuning_rank = rank if rank is None or rank >= len(data) else max(rank // 2, min(rank, 64))
     scoring = _FisherScoring((kernel, likelihood), tuning_rank, data.inputs.shape[1])
     kernel, likelihood = scoring.model_at(_optimum(tuning_sample(data, TUNING_ROWS), scoring))
     return fit_gp(data, kernel, intercept_sd=INTERCEPT_SD, likelihood=likelihood, rank=rank)
@@ -194,18 +194,20 @@ class _FisherScoring(eqx.Module):
 
         root = linalg.whitener(curvature + missed)
         move = (whitened := root @ gradient) @ root
-        move /= jnp.sqrt(1 + move @ move / old.reach**2)
+        length = jnp.sqrt(frozen(old.move @ old.move))
+        overshot = gradient @ old.move < -0.5 * old.gradient @ old.move
+        reach = jnp.where(overshot, jnp.minimum(old.reach, 0.7 * length + 1e-3), old.reach)
+        move /= jnp.sqrt(1 + move @ move / reach**2)
         shift = jnp.clip(latent - anchor, -MAX_SHIFT, MAX_SHIFT)
         # The gradient is right only once the latent values have caught up with the scales.
         behind = jnp.abs(shift * (real := data.trials > 0))
         gain = whitened @ whitened / 2 + SETTLED * behind.max()
         known = jnp.where(behind.sum() < 0.1 * real.sum(), height, -jnp.inf)
-        reach = jnp.minimum(1.5 * old.reach, REACH)
+        reach = jnp.minimum(1.5 * reach, REACH)
         anchor = likelihood._plain_(anchor + shift)
         new = _Scoring(old.z + move, anchor, gain, move, gradient, missed, known, reach)
 
         # Precise data hold some scales far more tightly than the information says.
-        length = jnp.sqrt(frozen(old.move @ old.move))
         slack = SETBACK + 8 * jnp.finfo(height.dtype).eps * abs(old.height)
         back = old._replace(z=old.z - 2 / 3 * old.move, move=old.move / 3, reach=length / 3)
         lost = ~(height > old.height - slack) & (length > 0.05) & jnp.isfinite(old.height)

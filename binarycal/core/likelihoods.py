@@ -18,6 +18,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 from binarycal._errors import InputError
@@ -104,6 +105,10 @@ class Likelihood(eqx.Module):
         """The slope of `log_likelihood(latent, outcomes, trials)` in ξ, and minus its curvature."""
         score = jax.grad(lambda at: self.log_likelihood(at, outcomes, trials).sum())
         return jax.jvp(score, (latent,), (-jnp.ones_like(latent),))
+
+    def _information_(self, latent: Values, trials: Values) -> Values:
+        """What the `trials` are expected to tell of ξ."""
+        return self.derivatives(latent, trials * self.mean(latent), trials)[1].clip(0)
 
     def within(self, mean: Values) -> Values:
         """The nearest value to `mean` that a trial's mean can have."""
@@ -261,24 +266,29 @@ class Bent(Likelihood):
     def _scales_(self) -> list[tuple[str, Any, float]]:
         return [("bends", self.bends, BEND_PRIOR_SD)]
 
-    def _tails(self, latent: Values) -> tuple[Values, Values]:
-        b, a = jnp.asarray(self.bends, latent.dtype) * np.array([1, self.ceiling == 1], "float32")
-        rise = jnp.exp(latent.clip(-FARTHEST, FARTHEST))
-        return b / rise, a * rise
+    def _bent(self, latent: Values) -> tuple[Values, Values, Values]:
+        """h, and its first two derivatives."""
+        (b, a), rise = self._sizes(latent.dtype), jnp.exp(latent.clip(-FARTHEST, FARTHEST))
+        lower, upper = b / rise, a * rise
+        return latent + (upper - a) - (lower - b), 1 + lower + upper, upper - lower
+
+    def _sizes(self, dtype: DTypeLike) -> tuple[Values, Values]:
+        b, a = jnp.unstack(jnp.asarray(self.bends, dtype))
+        return b, a if self.ceiling == 1 else 0 * a
 
     def _plain_(self, latent: Values) -> Values:
-        (lower, upper), (b, a) = self._tails(latent), self._tails(jnp.zeros((), latent.dtype))
-        return latent + (upper - a) - (lower - b)
+        return self._bent(latent)[0]
 
     @jax.jit  # so that it is traced once for each shape
     def _from_plain_(self, plain: Values) -> Values:
         """By Newton's steps, between 0 and a bound on the root. The last gives the derivatives."""
 
         def step(link: Bent, plain: Values, latent: Values) -> Values:
-            return latent - (link._plain_(latent) - plain) / (1 + sum(Bent._tails(link, latent)))
+            value, slope, _ = Bent._bent(link, latent)
+            return latent - (value - plain) / slope
 
         fixed, wanted = frozen((self, plain))
-        b, a = frozen(self._tails(jnp.zeros((), plain.dtype)))
+        b, a = frozen(self._sizes(plain.dtype))
         start = wanted.clip(-jnp.log1p(abs(wanted) / b), jnp.log1p(abs(wanted) / (a + 1e-30)))
         ends = jnp.minimum(start, 0), jnp.maximum(start, 0)
         return step(self, plain, repeat(8, lambda _, x: step(fixed, wanted, x).clip(*ends), start))
@@ -301,13 +311,12 @@ class Bent(Likelihood):
     def derivatives(
         self, latent: Values, outcomes: Values, trials: Values
     ) -> tuple[Values, Values]:
-        score, curvature = self.family.derivatives(self._plain_(latent), outcomes, trials)
-        lower, upper = self._tails(latent)
-        slope = 1 + lower + upper
-        return score * slope, curvature * slope**2 - score * (upper - lower)
+        plain, slope, bend = self._bent(latent)
+        score, curvature = self.family.derivatives(plain, outcomes, trials)
+        return score * slope, curvature * slope**2 - score * bend
 
     def _steepness_(self, mean: Values) -> Values | float:
-        return self.family._steepness_(mean) * (1 + sum(self._tails(self.link(mean))))
+        return self.family._steepness_(mean) * self._bent(self.link(mean))[1]
 
 
 class Tailed(Likelihood):

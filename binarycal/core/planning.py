@@ -54,9 +54,8 @@ def choose_runs(
     offset /= jnp.sqrt(jnp.mean(offset**2)) + 1e-12
     effects = jnp.vstack([shape / len(shape) ** 0.5, offset.T @ shape / len(shape)])
     covariance = curve.surface.latent_covariance(candidates, candidates)
-    link, latent = curve.surface.likelihood, curve.surface.latent_mean(candidates)
-    _, information = link.derivatives(latent, runs_a_pick * link.mean(latent), runs_a_pick)
-    noise = 1 / (information.clip(0) + 1e-9)
+    latent = curve.surface.latent_mean(candidates)
+    noise = 1 / (curve.surface.likelihood._information_(latent, runs_a_pick) + 1e-9)
 
     def merit(step: Int[Array, ""], left: Vector, effects: Array) -> Vector:
         variance = jnp.maximum(left, 0.0)
