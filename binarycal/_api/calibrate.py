@@ -10,7 +10,8 @@ from typing import Any
 import pandas as pd
 
 from binarycal._answers.rivals import ranking, read_rivals
-from binarycal._api.calibration import Calibration, as_answer, warn_of
+from binarycal._api.answers import as_answer, warn_of
+from binarycal._api.calibration import Calibration
 from binarycal._api.groups import Groups
 from binarycal._campaign.loop import Campaign, run_loop
 from binarycal._campaign.program import Program, check_timeout

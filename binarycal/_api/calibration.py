@@ -1,68 +1,52 @@
-"""`Calibration`, the result of a fit, and the frames in which it answers."""
+"""`Calibration`, the result of a fit."""
 
 import functools
-import html
-import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from binarycal._answers.questions import (
     FAR_BEYOND,
-    Caveat,
     Derived,
     Question,
     extrapolation,
     read_crossings,
     require_estimate,
 )
-from binarycal._campaign.planning import plan_trials
-from binarycal._campaign.proposals import compare_minima, propose, to_steer_by
-from binarycal._display.report import NO_MATHS, section_html, write_report
-from binarycal._display.summary import (
-    Section,
-    answers_section,
-    fit_section,
-    joined,
-    section_text,
-    two_digits,
-    with_heading,
-)
-from binarycal._errors import CalibrationWarning, InputError
+from binarycal._api.answers import as_answer, each_section, sections_of, warn_of
+from binarycal._api.plans import planned, trials_name
+from binarycal._api.shown import Shown, as_inference_data
+from binarycal._campaign.proposals import compare_minima, propose
+from binarycal._display.report import write_report
+from binarycal._display.summary import Section, answers_section, fit_section
+from binarycal._errors import InputError
 from binarycal._fitting import functions, predictions
 from binarycal._fitting.estimates import LEVEL
-from binarycal._fitting.model import Fitted, Notice
+from binarycal._fitting.model import Fitted
 from binarycal._fitting.record import Record, Result, to_json
-from binarycal._limits import MAX_COUNT, check_count, check_level, check_seed
+from binarycal._limits import MAX_COUNT, check_level, check_seed
 from binarycal._problem.experiment import read_points
 from binarycal._problem.variables import Box, Fixed, Variable, labelled
 from binarycal._runtime import work
 from binarycal._storage import results
-from binarycal._storage.files import check_writable
 from binarycal._studies.check import check_intervals
 from binarycal._studies.study import Study
 from binarycal._tables.columns import setting_numbers
-from binarycal._tables.sources import paths_in
 from binarycal._tables.table import PathLike, Source
-from binarycal._text import check_choice, listed, printable, quoted
+from binarycal._text import check_choice, quoted
 from binarycal.core.emulators import Formula
 
 Points = Float[np.ndarray, "points inputs"]  # in the user's units
 
 FIGURES = ["estimate", "sd", "lower", "upper"]
 PREDICTED = 1024  # points between two steps of the progress that is shown
-MOST_LISTED = 2048  # possible settings, for a plan
-_MOVES_TARGET = (
-    "Under the observed measure, new trials change the measure. Unless the simulator is right, "
-    "they also move the target θ*. The uniform measure keeps it fixed."
-)
 
 
-class Calibration(Result):
+class Calibration(Result, Shown):
     """What `calibrate` and `load` return. Every number is in the user's units.
 
     They alone make one: its arguments `fitted`, `record`, `inputs` and `loaded_from` are internal.
@@ -77,6 +61,8 @@ class Calibration(Result):
         >>> codes = [warning["code"] for warning in fit.warnings]
     """
 
+    _record: Record
+
     def __init__(
         self,
         fitted: Fitted,
@@ -86,8 +72,7 @@ class Calibration(Result):
     ) -> None:
         super().__init__(fitted, record)
         self._inputs, self._parameters = fitted.experiment.inputs, fitted.experiment.parameters
-        self._sources = paths_in(inputs)  # which no output may replace
-        self._loaded_from = paths_in([loaded_from])  # `save` may replace this file; `report` not
+        Shown.__init__(self, inputs, loaded_from)
         # A bound method is no pytree, so these take the places of two.
         for name, make in (
             ("log_term", functions.log_term_of),
@@ -100,12 +85,6 @@ class Calibration(Result):
         """All the figures, as strict JSON: None stands where one does not exist."""
         return to_json(self._record)
 
-    def __repr__(self) -> str:
-        return with_heading(self._summary_)
-
-    def _repr_html_(self) -> str:
-        return section_html(self._summary_, headed=True)
-
     @property
     def _summary_(self) -> Section:
         return fit_section(self._record)
@@ -114,11 +93,6 @@ class Calibration(Result):
     def estimate(self) -> dict[str, float | None]:
         """Each parameter's estimate. Read `warnings` before quoting it."""
         return {name: figures.estimate for name, figures in self._record.parameters.items()}
-
-    @property
-    def warnings(self) -> list[dict[str, str]]:
-        """Each with a `code`, which is stable, and a `message` in plain words."""
-        return [warning.shown() for warning in self._record.warnings]
 
     @property
     def draws(self) -> pd.DataFrame:
@@ -140,7 +114,7 @@ class Calibration(Result):
         for outcome, amount, y, n in zip(settings.outcomes, settings.amounts, *counts, strict=True):
             table[outcome] = y / n if settings.deterministic else y
             if not settings.deterministic:  # outcomes may share a column, and each may have gaps
-                name = self._trials_name(None if settings.frequency else amount)
+                name = trials_name(self._fitted, None if settings.frequency else amount)
                 own = pd.Series(n - y if settings.failures else n)
                 table[name] = table.get(name, own).fillna(own)
         return table
@@ -339,7 +313,7 @@ class Calibration(Result):
             >>> study.summary().parameter.tolist()
             ['theta', 'twice']
         """
-        sections = _sections(self._fitted, answers)
+        sections = each_section(self._fitted, answers)
         if not all(section.questions for section in sections):
             raise InputError(
                 "A check takes only answers from derive and crossing. Leave others out."
@@ -439,27 +413,7 @@ class Calibration(Result):
             >>> plan.columns.tolist(), int(plan.tries.sum())
             (['distance', 'tries'], 5000)
         """
-        total, names = check_count("trials", trials, 1, MAX_COUNT), self._parameters.names
-        box, wanted = self._inputs.among(self._inputs.x_columns), _wanted(parameters, names)
-        places = None if settings is None or not len(box) else _possible(settings, box)
-        with work.progress("Planning the trials", progress):
-            fitted = to_steer_by(self._fitted)
-            plan = plan_trials(fitted, total, wanted, places, self._record.settings.priors)
-        table = _Explained(labelled(box, plan.settings))
-        table[self._trials_name(fitted.settings.trials)] = plan.trials
-        now = fitted.figures(LEVEL).sd
-        sds = {
-            "now": now,
-            "proposed": np.minimum(plan.sd, now),
-            "even": np.minimum(plan.even_sd, now),
-        }
-        hopeless = [name for name, no in zip(names, plan.hopeless, strict=True) if no]
-        notes = [*_plan_notes(fitted, self._record, hopeless, plan.runs_first)]
-        by_name = pd.DataFrame(sds, names).to_dict("index")
-        table.attrs = {"sd": by_name, "undeterminable": hopeless, "notes": notes}
-        if _MOVES_TARGET in notes:
-            warnings.warn(_MOVES_TARGET, CalibrationWarning, stacklevel=2)
-        return table
+        return planned(self._fitted, self._record, trials, parameters, settings, progress)
 
     def compare_minima(
         self,
@@ -489,15 +443,14 @@ class Calibration(Result):
 
     def save(self, path: PathLike) -> None:
         """Write all that `load` needs to `path`. An older file stays whole until this one is."""
-        results.save(check_writable(path, self._sources), self._fitted, self._record)
+        results.save(self._to_save(path), self._fitted, self._record)
 
     def report(self, path: PathLike, *, answers: Sequence[pd.DataFrame | Study] = ()) -> None:
         """Write one self-contained HTML page to `path`: estimates, warnings, plots and settings.
 
         It also shows any `answers`: results of `derive`, `crossing`, `check` and `compare`.
         """
-        path = check_writable(path, [*self._sources, *self._loaded_from])
-        write_report(self, path, sections_of(self._fitted, answers))
+        write_report(self, self._to_report(path), sections_of(self._fitted, answers))
 
     def _read(self, points: Source, curve: str, more: Box) -> tuple[Points, Points, Points | None]:
         """The table's controls and `more` columns; then x and any θ, a row for each outcome."""
@@ -539,13 +492,6 @@ class Calibration(Result):
         section = answers_section(questions, table, [[*each.caveats] for each in found], level)
         return as_answer(table, section._replace(fits=[self._fitted]), depth=3)
 
-    def _trials_name(self, given: str | Sequence[str] | None) -> str:
-        """The user's name for the column of trials, or else one that is free."""
-        name, taken = "trials", (*self._inputs.named.names, *self._fitted.settings.outcomes)
-        while name in taken:
-            name += "_"
-        return given if isinstance(given, str) else name
-
 
 def _new_trials(given: Any, count: int, fitted: Fitted) -> Float[np.ndarray, " rows"] | None:
     """For each of `count` points, and each outcome."""
@@ -561,141 +507,3 @@ def _new_trials(given: Any, count: int, fitted: Fitted) -> Float[np.ndarray, " r
             f"trials must be a {'whole ' * whole}number above 0, or the name of a column of them."
         )
     return sizes.repeat(fitted.experiment.inputs.outcomes)
-
-
-def as_inference_data(
-    draws: list[tuple[str, Any]], figures: dict[str, Any], groups: Sequence[Any] = ()
-) -> Any:
-    """Each array is by chain and draw, and then perhaps by the `groups`."""
-    try:
-        import arviz
-    except ImportError:
-        raise InputError("This needs ArviZ: install binarycal's `arviz` extra.") from None
-    old, taken = arviz.__version__.startswith("0."), ["chain", "draw", *["group"] * bool(groups)]
-    # ArviZ 1 keeps variables in a tree, whose paths a slash would split.
-    names = [name if old else name.replace("/", "∕") for name, _ in draws]
-    for index, name in enumerate(names):
-        while name in taken + names[:index] + names[index + 1 :]:
-            names[index] = name = f"{name}_"
-    posterior = {name: values for name, (_, values) in zip(names, draws, strict=True)}
-    parts: Any = {"posterior": posterior, "sample_stats": figures}
-    axes: Any = {
-        "dims": {name: ["group"] for name, values in posterior.items() if values.ndim > 2},
-        "coords": {"group": [*groups]} if groups else None,
-    }
-    return arviz.from_dict(**parts, **axes) if old else arviz.from_dict(parts, **axes)
-
-
-def warn_of(caveats: Iterable[Caveat | Notice], depth: int) -> None:
-    """`depth` is the `stacklevel` that the caller would give."""
-    for each in caveats:
-        warnings.warn(f"{each.message} [{each.code}]", CalibrationWarning, stacklevel=depth + 1)
-
-
-# Answers as frames, which remember what was asked so that a report or a check can take them.
-
-
-class _Answer(pd.DataFrame):
-    """Anything computed from it is a plain frame."""
-
-    _section_: Section | None = None
-
-
-def as_answer(table: pd.DataFrame, section: Section, depth: int) -> pd.DataFrame:
-    """Its warnings are raised too, with `depth` as in `warn_of`."""
-    answer = _Answer(table)
-    answer._section_ = section
-    answer.attrs = {"warnings": [{"code": c.code, "message": c.message} for c in section.caveats]}
-    warn_of(section.caveats, depth + 1)
-    return answer
-
-
-def sections_of(fitted: Fitted, answers: Any) -> list[Section]:
-    """To be shown."""
-    return joined(_sections(fitted, answers))
-
-
-def _sections(fitted: Fitted, answers: Any) -> list[Section]:
-    sections = []
-    for answer in answers if isinstance(answers, list | tuple) else [answers]:
-        if (section := getattr(answer, "_section_", None)) is None:
-            raise InputError(
-                "answers takes a list of results of derive, crossing, check or compare, just as "
-                f"they were returned. This {type(answer).__name__} is none of those."
-            )
-        # By value, since a fit is the same after saving and loading.
-        alike = (f for f in section.fits if f.experiment.inputs == fitted.experiment.inputs)
-        if not any(np.array_equal(each.estimate, fitted.estimate) for each in alike):
-            raise InputError("One of the answers is about another fit. Ask this fit for it.")
-        sections.append(section)
-    return sections
-
-
-# `propose_physical`: the user's request, and the plan as a table that explains itself.
-
-
-class _Explained(pd.DataFrame):
-    """It prints with what to expect. Anything computed from it is a plain frame."""
-
-    def __repr__(self) -> str:
-        return f"{super().__repr__()}\n\n{explanation(self)}"
-
-    def _repr_html_(self) -> str:
-        words = html.escape(explanation(self))
-        return f"{super()._repr_html_() or ''}<pre {NO_MATHS}>{words}</pre>"
-
-
-def explanation(table: pd.DataFrame) -> str:
-    rows = [["parameter", "sd now", "after these trials", "after an even design"]]
-    for name, sds in table.attrs.get("sd", {}).items():
-        now, *after = map(two_digits, sds.values())
-        hopeless = name in table.attrs["undeterminable"]
-        rows.append([name, now, *(["not determined"] * 2 if hopeless else after)])
-    return section_text(Section("Plan", rows, table.attrs.get("notes", [])))
-
-
-def _wanted(given: str | Sequence[str] | None, names: list[str]) -> Bool[np.ndarray, " names"]:
-    chosen = names if given is None else [given] if isinstance(given, str) else list(given)
-    if not chosen or any(name not in names for name in chosen):
-        raise InputError(
-            f"The parameters that matter must be among {listed(names)}, not {quoted(given)}."
-        )
-    return np.array([name in chosen for name in names])
-
-
-def _possible(settings: Source, box: Box) -> Points:
-    places = np.unique(read_points(settings, box), axis=0)
-    if not 0 < len(places) <= MOST_LISTED:
-        raise InputError(f"Give from 1 to {MOST_LISTED:,} possible settings, not {len(places):,}.")
-    for variable, values in zip(box.variables, places.T, strict=True):
-        if (beyond := np.abs(variable.position(values) - 0.5) > 0.501).any():
-            raise InputError(
-                f"The setting {printable(variable.name)} = {values[beyond][0]:g} lies outside the "
-                "fit's range. Leave it out, or calibrate with a wider range."
-            )
-    return places
-
-
-def _plan_notes(
-    fitted: Fitted, record: Record, hopeless: list[str], runs_first: bool
-) -> Iterator[str]:
-    settings, emulated = fitted.settings, fitted.experiment.simulated is not None
-    if hopeless:
-        cure = "More simulator runs may help." if emulated else "Fix a parameter from elsewhere."
-        yield f"No setting can determine {listed(hopeless)}, with any number of trials. {cure}"
-    if runs_first and emulated:
-        yield (
-            "Simulator runs are the better buy: removing the emulator's error would narrow the "
-            "answer more than these trials do."
-        )
-    if settings.measure == "observed" and not fitted.method.trusts_simulator:
-        yield _MOVES_TARGET
-    if len(record.modes) > 1:
-        yield "The plan serves every mode. The SDs to expect hold once one mode is left."
-    if settings.cluster is not None:
-        yield (
-            "The SDs are rough, and assume that the trials come from new values of "
-            f"{quoted(settings.cluster)}, with as many in each as so far."
-        )
-    elif record.data.physical.dispersion > 1:
-        yield "The SDs allow for overdispersion, if the trials come in rows as large as so far."

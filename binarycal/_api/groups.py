@@ -7,22 +7,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from binarycal._api.calibration import as_inference_data
-from binarycal._display.report import section_html, write_group_report
-from binarycal._display.summary import Section, groups_section, with_heading
+from binarycal._api.shown import Shown, as_inference_data
+from binarycal._display.report import write_group_report
+from binarycal._display.summary import Section, groups_section
 from binarycal._fitting.groups import GroupRecord, GroupResult
 from binarycal._storage import results
-from binarycal._storage.files import check_writable
-from binarycal._tables.sources import paths_in
 from binarycal._tables.table import PathLike
 from binarycal.core.groups import Chain
 
 
-class Groups(GroupResult):
+class Groups(GroupResult, Shown):
     """What `calibrate_groups` returns, and `load` for its files. Numbers are in the user's units.
 
     They alone make one: its arguments `record`, `chains`, `inputs` and `loaded_from` are internal.
     """
+
+    _record: GroupRecord
 
     def __init__(
         self,
@@ -33,13 +33,7 @@ class Groups(GroupResult):
     ) -> None:
         super().__init__(record, chains)
         self._record, self._chains = record, chains
-        self._sources, self._loaded_from = paths_in(inputs), paths_in([loaded_from])
-
-    def __repr__(self) -> str:
-        return with_heading(self._summary_)
-
-    def _repr_html_(self) -> str:
-        return section_html(self._summary_, headed=True)
+        Shown.__init__(self, inputs, loaded_from)
 
     @property
     def _summary_(self) -> Section:
@@ -48,11 +42,6 @@ class Groups(GroupResult):
     def to_dict(self) -> dict[str, Any]:
         """All the figures, as strict JSON."""
         return dataclasses.asdict(self._record) | {"warnings": self.warnings}
-
-    @property
-    def warnings(self) -> list[dict[str, str]]:
-        """Each with a `code`, which is stable, and a `message` in plain words."""
-        return [warning.shown() for warning in self._record.warnings]
 
     def population(self) -> pd.DataFrame:
         """A frame by parameter, with the `estimate`, `sd`, `lower` and `upper` of its centre.
@@ -78,7 +67,7 @@ class Groups(GroupResult):
         A parameter `p` has its members as `p`, along the dimension `group`; its `p_centre`; and
         its `p_spread`. A shared one has only `p`.
         """
-        record, chains, draws = self._record, self._chains, []
+        record, chains, draws = self._record, self._chains, list[tuple[str, Any]]()
         for index, name in enumerate(record.population):
             centre, spread, members = (np.asarray(part)[..., index] for part in chains[:3])
             own = [(name, members), (f"{name}_centre", centre), (f"{name}_spread", spread)]
@@ -88,8 +77,8 @@ class Groups(GroupResult):
 
     def save(self, path: PathLike) -> None:
         """Write the figures and the draws to `path`, for `load`."""
-        results.save_groups(check_writable(path, self._sources), self.to_dict(), self._chains)
+        results.save_groups(self._to_save(path), self.to_dict(), self._chains)
 
     def report(self, path: PathLike) -> None:
         """Write one self-contained HTML page to `path`, with the population and its members."""
-        write_group_report(self, check_writable(path, [*self._sources, *self._loaded_from]))
+        write_group_report(self, self._to_report(path))

@@ -152,7 +152,7 @@ def propose(saved: str, size: int | None = None, physical: bool = False, **optio
     fit = _loaded(saved)
     if size is not None and not physical:
         return _write(fit.propose(size, **options), **outputs)
-    from binarycal._api.calibration import explanation  # this loads JAX
+    from binarycal._api.plans import explanation  # this loads JAX
 
     if size is None:
         record = fit.to_dict()
@@ -330,7 +330,7 @@ def _present(
     report: str | None = None,
 ) -> None:
     """Print a fit and its answers; or the answers alone, if `document` gives their JSON."""
-    from binarycal._api.calibration import sections_of  # these load JAX
+    from binarycal._api.answers import sections_of  # these load JAX
     from binarycal._display.summary import caveat_lines, section_text, with_heading
 
     def summarise() -> None:
@@ -363,7 +363,7 @@ def _write_report(fit: Any, path: str, answers: Sequence[Any]) -> None:
 
 
 def _answers_json(fit: "bc.Calibration", answers: Sequence[pd.DataFrame]) -> dict[str, Any]:
-    from binarycal._api.calibration import sections_of  # these load JAX
+    from binarycal._api.answers import sections_of  # these load JAX
     from binarycal._fitting.record import parts
 
     labels = [row[0] for each in sections_of(parts(fit)[0], answers) for row in each.rows[1:]]

@@ -315,8 +315,8 @@ class Bent(Likelihood):
         score, curvature = self.family.derivatives(plain, outcomes, trials)
         return score * slope, curvature * slope**2 - score * bend
 
-    def _steepness_(self, mean: Values) -> Values | float:
-        return self.family._steepness_(mean) * self._bent(self.link(mean))[1]
+    def _steepness_(self, mean: Values) -> Values:
+        return self._bent(self.link(mean))[1]
 
 
 class Tailed(Likelihood):

@@ -177,7 +177,9 @@ class EmulatorGP(KernelModel):
             poles=as_leaf([[0.3] * dim] * 2),
             roughness=as_leaf([0.1, 0.3]),
         )
-        link = self.likelihood if self.exact else Bent(self.likelihood, as_leaf([0.03, 0.03]))
+        link = self.likelihood
+        if link._is_mild_ and not self.exact:  # a user's own link is left as it is
+            link = Bent(link, as_leaf([0.03, 0.03]))
         return learn_gp(data, typical, likelihood=link, rank=self.rank)
 
     def weighed(self, data: Data, divisor: Scalar) -> Data:
