@@ -336,8 +336,8 @@ def evidence_slopes(
     moved = whitener @ (changes @ (mode @ whitener)).T
     information = 0.5 * moved.T @ (moved - covariance[:-1, :-1] @ moved)
     if likelihood._scales_():
-        # A link that moves each ξ by δ acts as a kernel that moves it by −2δ.
-        moves = -2 * jax.jacfwd(carried)(scales)
+        # Gauss and Newton's curvature, for a link that moves the rows against the kernel.
+        moves = -(2**0.5) * jax.jacfwd(carried)(scales)
         followed = gain @ (weighed := curvature[:, None] * moves)
         shared = moved.T @ followed[:-1]
         own = moves.T @ weighed - (features @ weighed).T @ followed

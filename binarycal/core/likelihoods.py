@@ -18,7 +18,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 from binarycal._errors import InputError
@@ -28,7 +27,7 @@ from binarycal.core.transforms import frozen, implicit_root, repeat
 Values = Float[Array, "..."]
 
 TAIL = 7.0  # c in `Tailed`: a probability of about 1 in 1,000
-BEND_PRIOR_SD = 2.0  # of the logarithms of a and b in `Bent`
+KNEE, BEND_PRIOR_SD = 4.0, 2.0  # of `Bent`: log C, and that of the logarithms of b₀ and b₁
 FARTHEST = 30.0  # of a guess at ξ
 
 
@@ -250,14 +249,16 @@ class Poisson(Canonical):
 
 
 class Bent(Likelihood):
-    """The `family` of an emulator of counted runs, at h(ξ) = ξ + a (e^ξ − 1) − b (e^−ξ − 1).
+    """The `family` of an emulator of counted runs, at h(ξ) = ξ + b₁ ρ(ξ) − b₀ ρ(−ξ).
 
     A hazard or a threshold reaches 0 or 1 much sooner than a logistic curve does. Its logit then
-    runs away, which a kernel of one amplitude cannot follow. Counts have no upper bend.
+    runs away, which a kernel of one amplitude cannot follow. The rise
+    ρ(ξ) = C log((C + e^ξ) / (C + 1)) is like e^ξ − 1, and then straight, so that a slight bend
+    stays slight far in a tail. Counts have no upper bend.
     """
 
     family: Likelihood
-    bends: Float[Array, " 2"]  # b, then a
+    bends: Float[Array, " 2"]  # b₀, b₁
 
     @property
     def ceiling(self) -> float:
@@ -268,30 +269,28 @@ class Bent(Likelihood):
 
     def _bent(self, latent: Values) -> tuple[Values, Values, Values]:
         """h, and its first two derivatives."""
-        (b, a), rise = self._sizes(latent.dtype), jnp.exp(latent.clip(-FARTHEST, FARTHEST))
-        lower, upper = b / rise, a * rise
-        return latent + (upper - a) - (lower - b), 1 + lower + upper, upper - lower
-
-    def _sizes(self, dtype: DTypeLike) -> tuple[Values, Values]:
-        b, a = jnp.unstack(jnp.asarray(self.bends, dtype))
-        return b, a if self.ceiling == 1 else 0 * a
+        lower, upper = jnp.unstack(math.exp(KNEE) * jnp.asarray(self.bends, latent.dtype))
+        value, slope, bend = latent, jnp.ones_like(latent), jnp.zeros_like(latent)
+        for side, size in [(-1, lower), (1, upper)][: 1 + (self.ceiling == 1)]:
+            share = jax.nn.sigmoid(past := side * latent - KNEE)
+            value += side * size * (jax.nn.softplus(past) - math.log1p(math.exp(-KNEE)))
+            slope, bend = slope + size * share, bend + side * size * share * (1 - share)
+        return value, slope, bend
 
     def _plain_(self, latent: Values) -> Values:
         return self._bent(latent)[0]
 
     @jax.jit  # so that it is traced once for each shape
     def _from_plain_(self, plain: Values) -> Values:
-        """By Newton's steps, between 0 and a bound on the root. The last gives the derivatives."""
+        """The root lies between 0 and `plain`. The last Newton step gives its derivatives."""
 
         def step(link: Bent, plain: Values, latent: Values) -> Values:
             value, slope, _ = Bent._bent(link, latent)
             return latent - (value - plain) / slope
 
         fixed, wanted = frozen((self, plain))
-        b, a = frozen(self._sizes(plain.dtype))
-        start = wanted.clip(-jnp.log1p(abs(wanted) / b), jnp.log1p(abs(wanted) / (a + 1e-30)))
-        ends = jnp.minimum(start, 0), jnp.maximum(start, 0)
-        return step(self, plain, repeat(8, lambda _, x: step(fixed, wanted, x).clip(*ends), start))
+        ends = jnp.minimum(wanted, 0), jnp.maximum(wanted, 0)
+        return step(self, plain, repeat(8, lambda _, x: step(fixed, wanted, x).clip(*ends), wanted))
 
     def mean(self, latent: Values) -> Values:
         return self.family.mean(self._plain_(latent))

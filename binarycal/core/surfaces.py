@@ -179,7 +179,7 @@ class EmulatorGP(KernelModel):
         )
         link = self.likelihood
         if link._is_mild_ and not self.exact:  # a user's own link is left as it is
-            link = Bent(link, as_leaf([0.03, 0.03]))
+            link = Bent(link, as_leaf([0.01, 0.01]))
         return learn_gp(data, typical, likelihood=link, rank=self.rank)
 
     def weighed(self, data: Data, divisor: Scalar) -> Data:

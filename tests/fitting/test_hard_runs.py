@@ -85,6 +85,16 @@ def test_more_trials_in_a_run_never_give_a_worse_answer():
     assert abs(most.estimate["a"] - many.estimate["a"]) < 0.5 * figures(many)["sd"]
 
 
+def test_precise_runs_of_a_steep_logistic_curve_are_not_spoilt_by_the_bends():
+    def steep(x, a, b):
+        return expit(2 * 14**b * (x - a))
+
+    found = fit_of(steep, 0.5, 0.4, run_trials=10**6)
+    x, a, b = np.random.default_rng(0).random((3, 500))
+    errors = found.predict({"x": x, "a": a, "b": b}).simulator - steep(x, a, b)
+    assert np.mean(errors**2) ** 0.5 < 2e-3 and "poor_emulator" not in codes(found)
+
+
 def test_the_scales_of_precise_runs_do_not_depend_on_rounding():
     physical, runs = observed(lambda x: slope(x, 0.6)), simulated(slope, trials=10**5)
     moved = (runs.assign(x=runs.x * (1 - shift)) for shift in (0, 1e-8, 2e-8, 3e-8))
