@@ -166,9 +166,9 @@ class Calibration(Result, Shown):
 
         Examples:
             >>> fit = bc.example("putting")
-            >>> ten_feet = fit.predict({"distance": [10]}, curve="reality", trials=100).iloc[0]
+            >>> ten_feet = fit.predict({"distance": [10]}, curve="reality", trials=200).iloc[0]
             >>> ten_feet[["count_lower", "count", "count_upper"]].round(-1).tolist()
-            [10.0, 30.0, 50.0]
+            [40.0, 60.0, 90.0]
         """
         fitted, inputs, level = self._fitted, self._inputs, check_level(level)
         x_box = inputs.among(inputs.x_columns)
