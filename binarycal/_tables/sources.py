@@ -348,7 +348,8 @@ def _read_workbook(file: BinaryIO, origin: str, request: Request) -> Table:
         tables = {}
         for sheet in sheets:
             place = f"{origin}, sheet {quoted(sheet)}"
-            if table := _sheet_table(book.get_sheet_by_name(sheet), place, request):
+            cells = book.get_sheet_by_name(sheet, load_merged_cells=True)
+            if table := _sheet_table(cells, place, request):
                 tables[sheet] = replace(table, gap_advice=_UNSAVED * unsaved)
     if not tables:
         raise InputError(
