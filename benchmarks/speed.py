@@ -97,11 +97,14 @@ def warm(methods: tuple[str, ...] = ("bayes",)) -> float:
         row = {"size": f"{points}, {runs}", "scikit-learn": f"{peer:.1f} s, error {error}"}
         peer_total += peer
         for method in methods:
-            fits = [timed(bc.calibrate, **given, method=method, progress=False) for given in sets]
-            ours, error = summed([(t, np.array([*fit.estimate.values()])) for t, fit in fits[1:]])
+            fitting = functools.partial(timed, bc.calibrate, method=method, progress=False)
+            # Any table may need a program of its own, such as an emulator of twice the rank.
+            first = sum(fitting(**given)[0] for given in sets)
+            fits = [fitting(**given) for given in sets[1:]]
+            ours, error = summed([(t, np.array([*fit.estimate.values()])) for t, fit in fits])
             totals[method] += ours
             row[method] = f"{ours:.3f} s ({peer / ours:.0f}×), error {error}"
-            row[f"{method}, compiling"] = f"{fits[0][0] - ours:.0f} s"
+            row[f"{method}, compiling"] = f"{first - len(sets) * ours:.0f} s"
         rows.append(row)
         print(row, file=sys.stderr, flush=True)
     print(markdown(rows), flush=True)
